@@ -1,0 +1,101 @@
+"""What the text of a cell means: a number in any common spelling, or an id."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+TEXT = np.dtypes.StringDType()
+
+_GROUPING = {".": ", '’\u00a0\u202f", ",": ". '’\u00a0\u202f"}
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(\d*|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d+)?", re.ASCII
+    )
+    for mark, grouping in _GROUPING.items()
+}
+_TO_PLAIN = {mark: str.maketrans(mark, ".", grouping) for mark, grouping in _GROUPING.items()}
+_INTEGER = re.compile(r"0|-?[1-9][0-9]*")
+_WHOLE_DECIMAL = re.compile(r"(0|-?[1-9][0-9]*)[.,](0|00|0{4,})")
+_ROUNDED = re.compile(r"[0-9][.,][0-9]+[eE]\+[0-9]+")
+
+
+def parse_number(cell: str, decimal: str) -> float:
+    """The number in a cell, which may have thousands separators; NaN if it holds none."""
+    cell = cell.replace("−", "-")
+    if not _NUMBER[decimal].fullmatch(cell) and cell.lower().lstrip("+-") != "inf":
+        return math.nan
+    try:
+        return float(cell.translate(_TO_PLAIN[decimal]))
+    except ValueError:
+        return math.nan
+
+
+def parse_numbers(cells: np.ndarray, decimal: str) -> Float[np.ndarray, " rows"]:
+    """`parse_number` for a column, at NumPy's speed where the spelling is plain."""
+    # Python's float() would take the label 1_2 for twelve.
+    if not contains(cells, "_").any() and not (decimal == "," and contains(cells, ".").any()):
+        plain = np.strings.replace(cells, ",", ".") if decimal == "," else cells
+        try:
+            return np.where(plain == "", "nan", plain).astype(np.float64)
+        except ValueError:
+            pass
+    listed = cells.tolist()
+    number = {cell: parse_number(cell, decimal) for cell in set(listed)}
+    return np.array([number[cell] for cell in listed], np.float64)
+
+
+def contains(cells: np.ndarray, part: str) -> np.ndarray:
+    """Which cells contain `part`."""
+    return np.strings.find(cells, part) >= 0
+
+
+def readings(cell: str) -> list[str]:
+    """The decimal marks under which a cell is a number. `1,234` has both."""
+    return [mark for mark in ".," if not math.isnan(parse_number(cell, mark))]
+
+
+def with_marks(cells: np.ndarray) -> np.ndarray:
+    """The rows whose cell holds a point or a comma."""
+    return np.flatnonzero(contains(cells, ".") | contains(cells, ","))
+
+
+def proven_decimal(cells: np.ndarray) -> str | None:
+    """The decimal mark of the first cell that can be read in only one way, if there is one."""
+    for row in with_marks(cells):
+        if len(marks := readings(cells[row])) == 1:
+            return marks[0]
+    return None
+
+
+def cell_text(value: Any) -> str:
+    """A typed cell as text: empty where it is missing, and without the `.0` of a whole number."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return str(int(value))
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def text_column(values: Iterable[Any]) -> np.ndarray:
+    """Typed cells as a column of text."""
+    return np.array([cell_text(value) for value in values], TEXT)
+
+
+def plain_id(cell: str) -> str:
+    """An id without the `.0` that a column of floats gave it."""
+    whole = _WHOLE_DECIMAL.fullmatch(cell)
+    return whole[1] if whole else cell
+
+
+def is_integer(cell: str) -> bool:
+    """Whether an id survives being stored as an integer. `007` does not."""
+    return len(cell) < 40 and _INTEGER.fullmatch(cell) is not None
+
+
+def is_rounded(cell: str) -> bool:
+    """Whether an id has been cut to a few digits, as in `1.23457E+11`."""
+    return _ROUNDED.fullmatch(cell) is not None

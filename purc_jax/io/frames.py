@@ -1,0 +1,59 @@
+"""pandas frames."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import import_extra
+from .cells import cell_text, text_column
+from .limits import check_size
+from .table import Table
+
+_SOURCE = "the data frame"
+
+
+def is_frame(source: Any) -> bool:
+    """Whether a source is a pandas frame. If pandas has not been imported, it cannot be."""
+    return "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
+
+
+def table_from_frame(frame: Any) -> Table:
+    """The frame's columns, after its index where that holds ids. Rows count from 0."""
+    check_size(_SOURCE, frame.size, "cells")
+    named = [(cell_text(name), frame.iloc[:, at]) for at, name in enumerate(frame.columns)]
+    is_matrix = len(frame.index) == len(frame.columns) and set(frame.index) == set(frame.columns)
+    has_numbered_columns = frame.columns.dtype.kind in "iu"
+    for level, name in reversed(list(enumerate(frame.index.names))):
+        if name is None and (is_matrix or has_numbered_columns):
+            named.insert(0, ("index", frame.index.get_level_values(level)))
+        elif name is not None and name not in frame.columns:
+            named.insert(0, (cell_text(name), frame.index.get_level_values(level)))
+    header, data = [name for name, _ in named], [_column(values) for _, values in named]
+    return Table(_SOURCE, header, data, np.arange(len(frame)), "row", typed=True)
+
+
+def _column(values: Any) -> np.ndarray:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return values.to_numpy()
+    # Going by way of Python objects keeps every digit of nullable 64-bit ids.
+    pairs = zip(values.tolist(), np.asarray(values.isna()), strict=True)
+    return typed_column([None if missing else value for value, missing in pairs])
+
+
+def typed_column(values: list[Any]) -> np.ndarray:
+    """Python values as a column: numbers if all are numbers of one kind, and else text."""
+    kinds = set(map(type, values))
+    if kinds in ({bool}, {float}) or (kinds == {int} and max(map(abs, values)) < 2**63):
+        return np.array(values)
+    return text_column(values)
+
+
+def to_frame(columns: Mapping[str, np.ndarray]) -> Any:
+    """Columns as a pandas frame."""
+    data = {
+        name: column.tolist() if column.dtype.kind in "TU" else column
+        for name, column in columns.items()
+    }
+    return import_extra("pandas", "tables").DataFrame(data)
