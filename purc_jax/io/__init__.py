@@ -1,21 +1,44 @@
 """Reading networks and trip tables, and writing results."""
 
+from .atomic import atomic_write, check_output
 from .fields import Field
 from .links import LinkFlows
 from .notices import InputWarning
 from .read import read_coordinates, read_flows, read_network, read_trips
 from .sources import TableOptions, read_table
 from .table import Table
+from .write import (
+    FLOW_SUFFIXES,
+    SKIM_SUFFIXES,
+    TABLE_SUFFIXES,
+    check_flows_output,
+    flows_frame,
+    skims_frame,
+    write_flows,
+    write_skims,
+    write_table,
+)
 
 __all__ = [
+    "FLOW_SUFFIXES",
+    "SKIM_SUFFIXES",
+    "TABLE_SUFFIXES",
     "Field",
     "InputWarning",
     "LinkFlows",
     "Table",
     "TableOptions",
+    "atomic_write",
+    "check_flows_output",
+    "check_output",
+    "flows_frame",
     "read_coordinates",
     "read_flows",
     "read_network",
     "read_table",
     "read_trips",
+    "skims_frame",
+    "write_flows",
+    "write_skims",
+    "write_table",
 ]

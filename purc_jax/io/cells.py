@@ -75,8 +75,8 @@ def cell_text(value: Any) -> str:
     """A typed cell as text: empty where it is missing, and without the `.0` of a whole number."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        return str(int(value))
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value)) if abs(value) < 2**53 else f"{value:.16e}"
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 

@@ -62,6 +62,7 @@ TO = Field(
     "b j target end",
 )
 LINK_ID = Field("link_id", "edge_id", "link id")
+DIRECTED = Field("directed")
 STANDARD_ATTRIBUTES = (
     Field("length", "", "distance dist len"),
     Field("free_flow_time", "", "fftt fft ff_time t0 travel_time time"),

@@ -43,10 +43,12 @@ def _column(values: Any) -> np.ndarray:
 
 
 def typed_column(values: list[Any]) -> np.ndarray:
-    """Python values as a column: numbers if all are numbers of one kind, and else text."""
+    """Python values as a column: numbers if that loses nothing, and else text."""
     kinds = set(map(type, values))
-    if kinds in ({bool}, {float}) or (kinds == {int} and max(map(abs, values)) < 2**63):
+    if kinds == {bool} or (kinds == {int} and max(map(abs, values)) < 2**63):
         return np.array(values)
+    if kinds <= {int, float, type(None)} and all(abs(v) < 2**53 for v in values if type(v) is int):
+        return np.array(values, np.float64)
     return text_column(values)
 
 

@@ -1,16 +1,32 @@
 """Tables with one row a link: as a network, or as flows on a network that is already read."""
 
 from collections import defaultdict, deque
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
 from ..network import Attributes, Network
-from .fields import COST, DESTINATION, FLOW, FROM, LINK_ID, ORIGIN, STANDARD_ATTRIBUTES, TO
+from .cells import plain_id
+from .fields import (
+    COST,
+    DESTINATION,
+    DIRECTED,
+    FLOW,
+    FROM,
+    LINK_ID,
+    ORIGIN,
+    STANDARD_ATTRIBUTES,
+    TO,
+)
 from .limits import check_size
 from .table import Table
+
+WHOLLY_BLANK = ", as in every row"
+_TRUE = {"", "nan", "1", "true", "t", "yes", "y"}
+_FALSE = {"0", "false", "f", "no", "n"}
 
 
 class LinkFlows(NamedTuple):
@@ -22,6 +38,16 @@ class LinkFlows(NamedTuple):
 
 def network_from_table(table: Table) -> Network:
     """The network with one link for each row, and nodes ordered by id."""
+    ends = link_ends(table)
+    node_ids, positions = np.unique(table.ids(*ends), return_inverse=True)
+    tail, head = positions.reshape(2, -1)
+    attributes, labels = link_columns(table, (*ends, table.find(DIRECTED)))
+    net = Network(node_ids, tail, head, attributes, labels=labels)
+    return with_reverse_links(net, undirected_rows(table))
+
+
+def link_ends(table: Table) -> tuple[str, str]:
+    """The names of the from and to columns, after checking that the table does list links."""
     if not table.find(FROM) and all(f.matches(table.header, {}) for f in (ORIGIN, DESTINATION)):
         raise InputError(
             f"{table.source} looks like a trip table, but a network is needed; if it does list "
@@ -31,13 +57,42 @@ def network_from_table(table: Table) -> Network:
     if not len(table):
         raise InputError(f"{table.source} has a header but no links")
     check_size(table.source, len(table), "links")
-    node_ids, positions = np.unique(table.ids(*ends), return_inverse=True)
-    tail, head = positions.reshape(2, -1)
-    attributes, labels = link_columns(table, ends)
-    return Network(node_ids, tail, head, attributes, labels=labels)
+    return ends
 
 
-def link_columns(table: Table, skip: tuple[str, ...]) -> tuple[Attributes, dict[str, np.ndarray]]:
+def undirected_rows(table: Table) -> Bool[np.ndarray, " rows"]:
+    """The rows whose `directed` is false. A blank, or no such column, means directed."""
+    if (name := table.find(DIRECTED)) is None:
+        return np.zeros(len(table), bool)
+    words = [plain_id(cell).lower() for cell in table.text(name).tolist()]
+    for row, word in enumerate(words):
+        if word not in _TRUE and word not in _FALSE:
+            raise table.error(row, f"column '{name}' holds '{word}', but must be true or false")
+    return np.array([word in _FALSE for word in words])
+
+
+def with_reverse_links(
+    net: Network, two_way: Bool[np.ndarray, " links"], negate: Collection[str] = ()
+) -> Network:
+    """Add the other direction of some links at the end, so that link `i` is still row `i`."""
+    back = np.flatnonzero(two_way & (net.tail != net.head))
+    if not back.size:
+        return net
+    numbers = {
+        name: np.concatenate([values, 0 - values[back] if name.lower() in negate else values[back]])
+        for name, values in net.attributes.items()
+    }
+    return net.replace(
+        tail=np.concatenate([net.tail, net.head[back]]),
+        head=np.concatenate([net.head, net.tail[back]]),
+        attributes=Attributes(numbers, net.attributes.unusable),
+        labels={name: np.concatenate([text, text[back]]) for name, text in net.labels.items()},
+    )
+
+
+def link_columns(
+    table: Table, skip: Collection[str | None]
+) -> tuple[Attributes, dict[str, np.ndarray]]:
     """Sort the columns into numeric attributes and text labels."""
     numbers: dict[str, np.ndarray] = {}
     labels: dict[str, np.ndarray] = {}
@@ -57,8 +112,10 @@ def link_columns(table: Table, skip: tuple[str, ...]) -> tuple[Attributes, dict[
         if not bad.any():
             numbers[name] = values
             continue
-        unusable[name] = str(table.number_error(int(bad.argmax()), name))
         text = table.text(name)
+        unusable[name] = str(table.number_error(int(bad.argmax()), name))
+        if (text == "").all():
+            unusable[name] += WHOLLY_BLANK
         if np.count_nonzero(bad & (text != "")) > np.count_nonzero(~bad):
             labels[name] = text
     for standard, name in _standard_names(table, names).items():
@@ -120,8 +177,9 @@ def _row_of_each_link(table: Table, net: Network) -> Int[np.ndarray, " links"]:
         waiting[ends].remove(link)
         rows[link] = row
     if (missing := np.flatnonzero(rows < 0)).size:
+        example = net.graph.describe_link(missing[0])
         raise InputError(
             f"{table.source} is truncated or belongs to another network: it has no row for "
-            f"{len(missing)} of {net.num_links} links, such as {net.graph.describe_link(missing[0])}"
+            f"{len(missing)} of {net.num_links} links, such as {example}"
         )
     return rows

@@ -1,5 +1,8 @@
 """Tables with one row a node."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 from jaxtyping import Float
 
@@ -8,6 +11,16 @@ from ..network import Network
 from .fields import NODE, X, Y
 from .notices import warn
 from .table import Table, listing, node_positions
+
+
+def node_file_beside(path: Path) -> Path | None:
+    """The `NAME_node.tntp` that belongs to a `NAME_net.tntp`, and likewise for other suffixes."""
+    name = re.fullmatch(r"(.*)_net(\.\w+)(\.gz)?", path.name, re.IGNORECASE)
+    if name is None:
+        return None
+    words, packings = ("node", "nodes", "Node"), ("", ".gz")
+    files = (path.with_name(f"{name[1]}_{word}{name[2]}{gz}") for word in words for gz in packings)
+    return next((file for file in files if file.is_file()), None)
 
 
 def coordinates_from_table(table: Table, net: Network) -> Float[np.ndarray, "nodes 2"]:

@@ -1,5 +1,6 @@
 """The readers, which take a source in any format."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Unpack
@@ -10,11 +11,13 @@ from jaxtyping import Float
 from ..demand import Trips
 from ..errors import InputError
 from ..network import Network
-from . import fields, tntp
+from . import fields, gmns, tntp
 from .fields import Field, check_choices
+from .graphs import is_graph, network_from_graph
 from .links import LinkFlows, flows_from_table, network_from_table
-from .nodes import coordinates_from_table
+from .nodes import coordinates_from_table, node_file_beside
 from .notices import warn
+from .omx import read_omx
 from .sources import TableOptions, is_path, open_source
 from .table import Table
 from .trips import trips_from_table
@@ -28,27 +31,78 @@ def read_network(
     *,
     through_zones: bool = False,
     nodes: Any = None,
+    length_unit: str | None = None,
+    speed_unit: str | None = None,
     **options: Unpack[TableOptions],
 ) -> Network:
-    """Read a network."""
-    opened = open_source(source, _ENDS, options)
-    if isinstance(opened, tntp.TntpFile):
-        net = opened.network(through_zones)
+    """Read a network. Links keep their input order, and nodes are ordered by id.
+
+    Args:
+        source: A TNTP, CSV, TSV, Parquet or xlsx file, a GMNS folder, a pandas frame, or a
+            NetworkX or OSMnx graph.
+        through_zones: Let routes cross the zones of a TNTP file and the centroids of GMNS.
+        nodes: A table of node coordinates. For `NAME_net.tntp` the default is `NAME_node.tntp`.
+        length_unit, speed_unit: For GMNS, in place of those in `config.csv`: "km", "mph" ...
+        options: `columns`, `sheet`, `encoding` and `decimal`; see `TableOptions`.
+    """
+    check_choices(options.get("columns"), (*_ENDS, fields.LINK_ID, *fields.STANDARD_ATTRIBUTES))
+    if is_graph(source):
+        net = network_from_graph(source, options.get("columns") or {})
     else:
-        net = network_from_table(opened)
+        net = _network_from_tables(source, through_zones, (length_unit, speed_unit), options)
+    shared: TableOptions = {"encoding": options.get("encoding"), "decimal": options.get("decimal")}
     if nodes is not None:
-        return net.replace(coordinates=read_coordinates(nodes, net))
-    if is_path(source) and (beside := tntp.node_file_beside(Path(source))):
+        return net.replace(coordinates=read_coordinates(nodes, net, **shared))
+    if is_path(source) and (beside := node_file_beside(Path(source))):
         try:
-            return net.replace(coordinates=read_coordinates(beside, net))
+            return net.replace(coordinates=read_coordinates(beside, net, **shared))
         except InputError as error:
             warn(f"the network is read without coordinates: {error}")
     return net
 
 
-def read_trips(source: Any, net: Network, **options: Unpack[TableOptions]) -> Trips:
-    """Read a trip table."""
+def _network_from_tables(
+    source: Any, through_zones: bool, units: tuple[str | None, str | None], options: TableOptions
+) -> Network:
+    is_folder = is_path(source) and os.path.isdir(source)
+    source = gmns.required_file(Path(source), "link") if is_folder else source
+    opened = open_source(source, _ENDS, options)
+    if isinstance(opened, Table) and (
+        is_folder or (is_path(source) and gmns.is_link_table(Path(source), opened))
+    ):
+        return gmns.read_gmns(Path(source).parent, opened, through_zones, units, options)
+    if any(units):
+        raise InputError("the length_unit and speed_unit options apply only to a GMNS folder")
+    if isinstance(opened, tntp.TntpFile):
+        return opened.network(through_zones)
+    return network_from_table(opened)
+
+
+def read_trips(
+    source: Any,
+    net: Network,
+    *,
+    matrix: str | None = None,
+    lookup: str | None = None,
+    **options: Unpack[TableOptions],
+) -> Trips:
+    """Read the trips between the zones, or else the nodes, of `net`.
+
+    Pairs keep their input order. Those of zero volume are left out, and intrazonal ones kept.
+
+    Args:
+        source: A TNTP or OMX file; a CSV, TSV, Parquet or xlsx file or a pandas frame, with one
+            row a pair or as a matrix; or a GMNS folder with a `demand.csv`.
+        matrix, lookup: Which matrix and zone lookup of an OMX file, if it has several.
+        options: `columns`, `sheet`, `encoding` and `decimal`; see `TableOptions`.
+    """
     check_choices(options.get("columns"), (fields.ORIGIN, fields.DESTINATION, fields.VOLUME))
+    if is_path(source) and Path(source).suffix.lower() == ".omx":
+        return read_omx(Path(source), net, matrix, lookup)
+    if matrix or lookup:
+        raise InputError("the matrix and lookup options apply only to an OMX file")
+    if is_path(source) and os.path.isdir(source):
+        source = gmns.required_file(Path(source), "demand")
     opened = open_source(source, (fields.ORIGIN, fields.DESTINATION), options)
     return opened.trips(net) if isinstance(opened, tntp.TntpFile) else trips_from_table(opened, net)
 

@@ -24,7 +24,7 @@ class Table:
         header: The column names.
         data: One array for each column: numbers, or stripped text.
         lines: Where each row is in the file.
-        line_word: What `lines` counts: "line" or "row".
+        line_word: What `lines` counts: "line", "row" and so on.
         columns: The user's choice of column for some fields.
         decimal: The decimal mark, or None to tell it from the cells.
         usual_decimal: The mark assumed where the cells leave it open; None if that is unsafe.
@@ -34,7 +34,7 @@ class Table:
     source: str
     header: Sequence[str]
     data: Sequence[np.ndarray]
-    lines: Int[np.ndarray, " rows"]
+    lines: np.ndarray
     line_word: str = "line"
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     decimal: str | None = None
@@ -124,7 +124,7 @@ class Table:
     def lookup(
         self, name: str, positions: Mapping[Any, int], noun: str, *, strict: bool = True
     ) -> Int[np.ndarray, " rows"]:
-        """A column of ids as their `positions`. An unknown id is an error, or −1 if not `strict`."""
+        """The `positions` of a column of ids. An unknown id is an error, or −1 if not `strict`."""
         distinct, rows = self._distinct_ids(name)
         found = np.array([_position(label, positions) for label in distinct], np.int32)[rows]
         if strict and (unknown := np.flatnonzero(found < 0)).size:
@@ -192,7 +192,7 @@ def node_positions(net: Network) -> dict[Any, int]:
     return {node: position for position, node in enumerate(net.node_ids.tolist())}
 
 
-def listing(items: Sequence[Any], most: int = 30) -> str:
+def listing(items: Sequence[Any] | np.ndarray, most: int = 30) -> str:
     """The first few items, for a message."""
     return ", ".join(str(item)[:40] for item in items[:most]) + (", …" if len(items) > most else "")
 

@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 
@@ -22,11 +21,20 @@ from .rows import Row, stack_rows
 from .table import Table
 from .trips import trips_from_pairs
 
-LINK_COLUMNS = (
-    "init_node term_node capacity length free_flow_time b power speed toll link_type".split()
-)
-NODE_COLUMNS = "node x y".split()
-FLOW_COLUMNS = "from to volume cost".split()
+LINK_COLUMNS = [
+    "init_node",
+    "term_node",
+    "capacity",
+    "length",
+    "free_flow_time",
+    "b",
+    "power",
+    "speed",
+    "toll",
+    "link_type",
+]
+NODE_COLUMNS = ["node", "x", "y"]
+FLOW_COLUMNS = ["from", "to", "volume", "cost"]
 
 _TAG = re.compile(r"<([^>]*)>(.*)")
 _ORIGIN = re.compile(r"origin\s*(\S+)", re.IGNORECASE)
@@ -35,16 +43,6 @@ _ORIGIN = re.compile(r"origin\s*(\S+)", re.IGNORECASE)
 def has_metadata(text: str) -> bool:
     """Whether a text starts like a TNTP network or trip table, whatever its file is called."""
     return re.search(r"^\s*<(NUMBER OF|END OF METADATA)", text[:2000], re.I | re.M) is not None
-
-
-def node_file_beside(path: Path) -> Path | None:
-    """The `*_node.tntp` that belongs to a `*_net.tntp`, if there is one."""
-    name = re.fullmatch(r"(.*)_net\.tntp(\.gz)?", path.name, re.IGNORECASE)
-    if name is None:
-        return None
-    endings = ("_node.tntp", "_nodes.tntp", "_Node.tntp", "_node.tntp.gz")
-    candidates = (path.with_name(name[1] + ending) for ending in endings)
-    return next((candidate for candidate in candidates if candidate.is_file()), None)
 
 
 class TntpFile:
@@ -107,12 +105,12 @@ class TntpFile:
 
     def table(self, usual_header: Sequence[str]) -> Table:
         """The rows, under the file's own header or else the usual one."""
-        rows = ((line, _cells(text)) for line, text in self._body())
+        rows: Iterator[Row] = ((line, _cells(text)) for line, text in self._body())
         first = next(rows, None)
         if first is None:
             raise self._error(len(self._lines), "the file is truncated: it ends before any row")
         if math.isnan(parse_number(first[1][0], ".")):
-            header = first[1]
+            header: Sequence[str] = first[1]
         else:
             header = self._commented_header(len(first[1])) or self._fit(usual_header, first)
             rows = chain([first], rows)

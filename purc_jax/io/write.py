@@ -1,0 +1,139 @@
+"""The writers: link flows and skims, with the user's own ids."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ..demand import OD
+from ..errors import InputError
+from ..network import Network, id_array
+from .atomic import atomic_write, check_output
+from .delimited import write_delimited
+from .frames import to_frame
+from .geojson import check_coordinates, write_geojson
+from .omx import write_omx
+from .parquet import write_parquet
+from .text import PathLike
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
+FLOW_SUFFIXES = (*TABLE_SUFFIXES, ".geojson")
+SKIM_SUFFIXES = (*TABLE_SUFFIXES, ".omx")
+
+Columns = dict[str, np.ndarray]
+
+
+def write_table(path: PathLike, columns: Mapping[str, ArrayLike]) -> None:
+    """Write columns of equal length as .csv, .tsv or .parquet."""
+    suffix = check_output(path, TABLE_SUFFIXES)
+    arrays = _extend({}, columns, (len(np.atleast_1d(next(iter(columns.values()), []))),), "row")
+    with atomic_write(path) as draft:
+        if suffix == ".parquet":
+            write_parquet(draft, arrays)
+        else:
+            write_delimited(draft, arrays, "\t" if suffix == ".tsv" else ",")
+
+
+def check_flows_output(path: PathLike, net: Network) -> None:
+    """Check, before long work, that `write_flows` will accept this path for this network."""
+    if check_output(path, FLOW_SUFFIXES) == ".geojson":
+        check_coordinates(net)
+
+
+def write_flows(
+    path: PathLike, net: Network, flow: Float[ArrayLike, " links"], **more_columns: ArrayLike
+) -> None:
+    """Write the table of `flows_frame` as .csv, .tsv, .parquet or .geojson."""
+    check_flows_output(path, net)
+    columns = _flow_columns(net, flow, more_columns)
+    if Path(path).suffix.lower() in TABLE_SUFFIXES:
+        return write_table(path, columns)
+    with atomic_write(path) as draft:
+        write_geojson(draft, net, columns)
+
+
+def flows_frame(net: Network, flow: Float[ArrayLike, " links"], **more_columns: ArrayLike) -> Any:
+    """A pandas frame with one row a link, in input order.
+
+    Its columns are `link_id` if the network has one, `from_node`, `to_node`, `flow`, and then
+    `more_columns`.
+    """
+    return to_frame(_flow_columns(net, flow, more_columns))
+
+
+def write_skims(path: PathLike, net: Network, od: OD, columns: Mapping[str, ArrayLike]) -> None:
+    """Write the table of `skims_frame` as .csv, .tsv or .parquet, or its columns as .omx.
+
+    The matrices cover the nodes in `od`, and hold NaN for the pairs that it lacks. Their lookup
+    is `zone` if all those nodes are zones, and else `node`.
+    """
+    if check_output(path, SKIM_SUFFIXES) in TABLE_SUFFIXES:
+        return write_table(path, _skim_columns(net, od, columns))
+    ends = _ends(net, od)
+    if not ends.size:
+        raise InputError(f"cannot write {path}: a matrix needs at least one pair")
+    nodes, cells = np.unique(ends, return_inverse=True)
+    zones = _zone_ids(net, nodes)
+    lookup, ids = ("node", net.node_ids[nodes]) if zones is None else ("zone", zones)
+    rows, cols = cells.reshape(2, -1)
+    with atomic_write(path) as draft:
+        write_omx(
+            draft, lookup, ids, (rows, cols), _extend({}, columns, np.shape(od.origin), "pair")
+        )
+
+
+def skims_frame(net: Network, od: OD, columns: Mapping[str, ArrayLike]) -> Any:
+    """A pandas frame with one row a pair: the node ids `origin` and `destination`, then `columns`.
+
+    Where zones have ids of their own, these follow as `origin_zone` and `destination_zone`.
+    """
+    return to_frame(_skim_columns(net, od, columns))
+
+
+def _flow_columns(net: Network, flow: ArrayLike, more: Mapping[str, ArrayLike]) -> Columns:
+    own = {**net.labels, **net.attributes}
+    columns = {"link_id": own["link_id"]} if "link_id" in own else {}
+    if "link_id" in net.attributes and (columns["link_id"] % 1 == 0).all():
+        columns["link_id"] = columns["link_id"].astype(np.int64)
+    columns |= {"from_node": net.node_ids[net.tail], "to_node": net.node_ids[net.head]}
+    return _extend(columns, {"flow": flow, **more}, (net.num_links,), "link")
+
+
+def _skim_columns(net: Network, od: OD, more: Mapping[str, ArrayLike]) -> Columns:
+    ends = _ends(net, od)
+    columns = dict(zip(("origin", "destination"), net.node_ids[ends], strict=True))
+    nodes, index = np.unique(ends, return_inverse=True)
+    zones = _zone_ids(net, nodes)
+    if zones is not None and zones.tolist() != net.node_ids[nodes].tolist():
+        columns["origin_zone"], columns["destination_zone"] = zones[index.reshape(2, -1)]
+    return _extend(columns, more, np.shape(od.origin), "pair")
+
+
+def _ends(net: Network, od: OD) -> np.ndarray:
+    ends = np.stack([np.ravel(od.origin), np.ravel(od.destination)])
+    if ((ends < 0) | (ends >= net.num_nodes)).any():
+        raise InputError("od holds positions outside the network; make it with net.od(...)")
+    return ends
+
+
+def _zone_ids(net: Network, nodes: np.ndarray) -> np.ndarray | None:
+    zone_at = {position: zone for zone, position in net.zones.items()}
+    zones = [zone_at.get(node) for node in nodes.tolist()]
+    return None if None in zones else id_array(zones)
+
+
+def _extend(
+    columns: Columns, more: Mapping[str, ArrayLike], shape: tuple[int, ...], unit: str
+) -> Columns:
+    for name, values in more.items():
+        array = np.asarray(values)
+        if name in columns:
+            raise InputError(f"the table already has a column '{name}'")
+        if array.shape != shape:
+            raise InputError(
+                f"'{name}' has shape {array.shape}, but needs {shape}: one value a {unit}"
+            )
+        columns[name] = array.ravel()
+    return columns
