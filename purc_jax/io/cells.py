@@ -20,6 +20,7 @@ _NUMBER = {
 _TO_PLAIN = {mark: str.maketrans(mark, ".", grouping) for mark, grouping in _GROUPING.items()}
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 _WHOLE_DECIMAL = re.compile(r"(0|-?[1-9][0-9]*)[.,](0|00|0{4,})")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.'’ \u00a0\u202f][0-9]{3})+")
 _ROUNDED = re.compile(r"[0-9][.,][0-9]+[eE]\+[0-9]+")
 
 
@@ -94,6 +95,12 @@ def plain_id(cell: str) -> str:
 def is_integer(cell: str) -> bool:
     """Whether an id survives being stored as an integer. `007` does not."""
     return len(cell) < 40 and _INTEGER.fullmatch(cell) is not None
+
+
+def grouped_integer(ids: Iterable[str]) -> str | None:
+    """An id such as `1,001`, if only thousands separators keep the ids from being integers."""
+    others = [cell for cell in ids if not is_integer(cell)]
+    return others[0] if others and all(map(_GROUPED.fullmatch, others)) else None
 
 
 def is_rounded(cell: str) -> bool:

@@ -23,15 +23,21 @@ def table_from_frame(frame: Any) -> Table:
     """The frame's columns, after its index where that holds ids. Rows count from 0."""
     check_size(_SOURCE, frame.size, "cells")
     named = [(cell_text(name), frame.iloc[:, at]) for at, name in enumerate(frame.columns)]
-    is_matrix = len(frame.index) == len(frame.columns) and set(frame.index) == set(frame.columns)
-    has_numbered_columns = frame.columns.dtype.kind in "iu"
     for level, name in reversed(list(enumerate(frame.index.names))):
-        if name is None and (is_matrix or has_numbered_columns):
+        if name is None and frame.size and _is_matrix(frame):
             named.insert(0, ("index", frame.index.get_level_values(level)))
         elif name is not None and name not in frame.columns:
             named.insert(0, (cell_text(name), frame.index.get_level_values(level)))
     header, data = [name for name, _ in named], [_column(values) for _, values in named]
     return Table(_SOURCE, header, data, np.arange(len(frame)), "row", typed=True)
+
+
+def _is_matrix(frame: Any) -> bool:
+    """Whether an index without a name holds origins. pandas' own row numbers seldom do."""
+    rows, columns = (set(map(cell_text, axis.tolist())) for axis in (frame.index, frame.columns))
+    if isinstance(frame.index, sys.modules["pandas"].RangeIndex) and frame.index.start == 0:
+        return rows == columns
+    return cell_text(frame.columns[0]) in rows or frame.columns.dtype.kind in "iu"
 
 
 def _column(values: Any) -> np.ndarray:

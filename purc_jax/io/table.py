@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..network import Network, id_array
 from . import cells
 from .fields import Field
+from .notices import warn
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,6 +112,11 @@ class Table:
         keep_text = self.typed and all(self._column(name).dtype == cells.TEXT for name in names)
         if not keep_text and all(map(cells.is_integer, labels)):
             labels = list(map(int, labels))
+        elif not keep_text and (grouped := cells.grouped_integer(labels)):
+            warn(
+                f"{self.source}: ids are read as text, because '{grouped}' is no plain integer; "
+                "if it has a thousands separator, save the ids without"
+            )
         starts = np.cumsum([0] + [len(distinct) for distinct, _ in parts])
         index = np.concatenate(
             [start + rows for start, (_, rows) in zip(starts, parts, strict=False)]

@@ -1,0 +1,136 @@
+"""Trip tables in long form, as matrices, and in OMX files."""
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+
+from purc_jax import InputError
+from purc_jax.io import InputWarning, read_trips
+
+from .listing import trips_of
+
+TRIPS = [(10, 10, 1), (10, 30, 2.5), (30, 10, 4)]
+MATRIX = [[1, 2.5], [4, 0]]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "o_zone_id,d_zone_id,volume\n10,10,1\n10,30,2.5\n30,10,4\n30,99,0\n",
+        "Orig TAZ;Dest TAZ;Total;mode\n10;10;1;car\n10;30;2,5;car\n30;10;4;car\n",
+        "O,D,Ton\n010,10.0,1\n10,30,2.5\n30,10,4\n",
+        ",10,30\n10,1,2.5\n30,4,0\n",
+        "Morning peak\n\nfrom\\to;10;30\n10;1;2,5\n30;4;0\n",
+        "origin,10,30,99\n10,1,2.5,0\n30,4,0,0\n99,0,0,0\n",
+    ],
+)
+def test_long_and_square(write, net, text):
+    assert trips_of(read_trips(write("t.csv", text), net), net) == TRIPS
+
+
+def test_frames_parquet_and_xlsx(net, tmp_path):
+    square = pd.DataFrame(MATRIX, index=[10, 30], columns=[10, 30])
+    square.to_excel(tmp_path / "t.xlsx")
+    square.rename(columns=str).to_parquet(tmp_path / "t.parquet")
+    long = pd.DataFrame(TRIPS, columns=["origin", "destination", "trips"])
+    for source in long, square, square.rename(columns=str), *tmp_path.iterdir():
+        assert trips_of(read_trips(source, net), net) == TRIPS
+    with pytest.warns(InputWarning, match="1 blank cells"):
+        pivot = long.pivot(index="origin", columns="destination", values="trips")
+        assert trips_of(read_trips(pivot, net), net) == TRIPS
+
+
+def test_the_volume_column_can_be_chosen(write, net):
+    path = write("t.csv", "o,d,am,pm\n10,20,1,2\n")
+    assert read_trips(path, net, columns={"volume": "pm"}).volume.tolist() == [2]
+    with pytest.raises(InputError, match="no 'volume' column"):
+        read_trips(path, net)
+
+
+def test_zone_ids_come_before_node_ids(write, net):
+    net = net.replace(zones={10: 2, "north": 1})
+    assert trips_of(read_trips(write("t.csv", "o,d,n\n10,north,1\n"), net), net) == [(30, 20, 1)]
+    by_node = write("t.csv", "o_node_id,d_node_id,n\n10,20,1\n")
+    assert trips_of(read_trips(by_node, net), net) == [(10, 20, 1)]
+    with pytest.raises(InputError, match="line 2: zone '20' is not in the network"):
+        read_trips(write("t.csv", "o,d,n\n10,20,1\n"), net)
+
+
+def test_a_matrix_that_lacks_rows_is_pointed_out(write, net):
+    with pytest.warns(InputWarning, match="may be truncated.* no row for 30"):
+        read_trips(write("t.csv", ",10,30\n10,1,2.5\n"), net)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("o,d,trips\n10,20,1\n10,40,1\n", "line 3: node '40' is not in the network"),
+        ("o,d,trips\n10,20,-1\n", "line 2: the volume -1 .* is negative"),
+        ("o,d,trips\n10,20,inf\n", "line 2: .* is infinite"),
+        ("o,d,trips\n10,20,\n", "line 2: column 'trips' is blank"),
+        ("o,d,trips,flow\n10,20,1,2\n", "both 'trips' and 'flow'"),
+        ("from,to,length\n10,20,1\n", "looks like a network"),
+        ("10,20,30\n20,30,10\n", "has no header"),
+        (",10,20\n10,0,x\n20,1,0\n", "line 2: column '20' holds 'x'"),
+        (",10,20\n10,0,1\n20,-1,0\n", "line 3: .* is negative"),
+        (",10,20\n10,0,1\n20,1,0\n10,1,0\n", "line 4: zone 10 comes twice"),
+        (",10,10\n10,0,1\n", "more than one column called '10'"),
+        (",10,40\n10,0,1\n40,0,0\n", "column 3: node '40'"),
+    ],
+)
+def test_bad_trips(write, net, text, message):
+    with pytest.raises(InputError, match=f"bad.csv.*{message}"):
+        read_trips(write("bad.csv", text), net)
+
+
+@pytest.fixture
+def omx(tmp_path):
+    def omx(matrices, lookups, **attributes):
+        with h5py.File(tmp_path / "t.omx", "w") as file:
+            for name, values in matrices.items():
+                file.create_dataset(f"data/{name}", data=values).attrs.update(attributes)
+            for name, ids in lookups.items():
+                file[f"lookup/{name}"] = ids
+        return tmp_path / "t.omx"
+
+    return omx
+
+
+@pytest.mark.parametrize("ids", [[10, 30], [10.0, 30.0], np.array([b"10", b"30"])])
+def test_omx(omx, net, ids):
+    assert trips_of(read_trips(omx({"car": MATRIX}, {"taz": ids}), net), net) == TRIPS
+
+
+def test_omx_choices(omx, net):
+    path = omx({"bus": np.eye(2), "car": MATRIX}, {"taz": [10, 30], "district": [1, 1]})
+    assert trips_of(read_trips(path, net, matrix="car", lookup="taz"), net) == TRIPS
+    for options, message in [
+        ({}, "matrix option to one of: bus, car"),
+        ({"matrix": "van"}, "no matrix 'van'"),
+        ({"matrix": "car"}, "lookup option to one of: district, taz"),
+        ({"matrix": "car", "lookup": "district"}, "entry 2: zone 1 comes twice"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_trips(path, net, **options)
+
+
+def test_omx_that_is_not_square(omx, net):
+    path = omx({"car": [[0, 0, 5], [6, 0, 0]]}, {"rows": [20, 30], "columns": [10, 20, 30]})
+    assert trips_of(read_trips(path, net), net) == [(20, 30, 5), (30, 10, 6)]
+
+
+def test_omx_without_a_lookup_counts_from_one(omx, net):
+    net = net.replace(zones={1: 0, 2: 2})
+    with pytest.warns(InputWarning, match="no lookup"):
+        assert trips_of(read_trips(omx({"car": MATRIX}, {}), net), net) == TRIPS
+
+
+def test_omx_missing_values_and_damage(omx, net, write):
+    cells, lookups = {"car": [[1, 2.5], [4, -1]]}, {"taz": [10, 30]}
+    assert trips_of(read_trips(omx(cells, lookups, NA=-1), net), net) == TRIPS
+    with pytest.raises(InputError, match="matrix 'car': the volume from 30 to 30 is -1"):
+        read_trips(omx(cells, lookups), net)
+    with pytest.raises(InputError, match="truncated, damaged"):
+        read_trips(write("cut.omx", omx(cells, lookups).read_bytes()[:900]), net)
