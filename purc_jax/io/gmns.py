@@ -13,6 +13,7 @@ from .fields import DIRECTED, FROM, NODE, Field, X, Y, name_key
 from .links import link_columns, link_ends, undirected_rows, with_reverse_links
 from .nodes import coordinates_from_table
 from .notices import warn
+from .rows import refuse_row_of_sums
 from .sources import TableOptions, read_table
 from .table import Table, node_positions
 from .units import ground_scale, metres, metres_per_hour
@@ -99,6 +100,8 @@ def _topology(links: Table, nodes: Table) -> Network:
         if (found < 0).any():
             row = int(found.argmin())
             raise links.error(row, f"node '{links.text(name)[row]}' is not in {nodes.source}")
+    if positions[ids.tolist()[-1]] not in np.concatenate([tail, head]):
+        refuse_row_of_sums(nodes)
     return Network(node_ids, tail, head)
 
 
@@ -107,7 +110,7 @@ def _zones(nodes: Table, net: Network) -> tuple[dict[Any, int], Bool[np.ndarray,
     is_centroid = np.zeros(net.num_nodes, bool)
     positions = nodes.nodes(nodes.require(NODE), net)
     if kind := nodes.find(_NODE_TYPE):
-        is_centroid[positions] = np.strings.lower(nodes.text(kind)) == "centroid"
+        is_centroid[positions] = [name_key(word) == "centroid" for word in nodes.text(kind)]
     if (column := nodes.find(_ZONE)) is None:
         return {}, is_centroid
     in_zone = ~np.isin(np.strings.lower(nodes.text(column)), ["", "nan", "null"])

@@ -20,13 +20,12 @@ from .fields import (
     ORIGIN,
     STANDARD_ATTRIBUTES,
     TO,
-    name_key,
 )
 from .limits import check_size
+from .rows import refuse_row_of_sums
 from .table import Table
 
 WHOLLY_BLANK = ", as in every row"
-_TOTAL = {"total", "totals", "grandtotal", "sum"}
 _TRUE = {"", "nan", "1", "true", "t", "yes", "y"}
 _FALSE = {"0", "false", "f", "no", "n"}
 
@@ -43,19 +42,11 @@ def network_from_table(table: Table) -> Network:
     ends = link_ends(table)
     node_ids, positions = np.unique(table.ids(*ends), return_inverse=True)
     tail, head = positions.reshape(2, -1)
-    _check_last_row(table, tail, head)
+    if not np.isin([tail[-1], head[-1]], [tail[:-1], head[:-1]]).all():
+        refuse_row_of_sums(table)
     attributes, labels = link_columns(table, (*ends, table.find(DIRECTED)))
     net = Network(node_ids, tail, head, attributes, labels=labels)
     return with_reverse_links(net, undirected_rows(table))
-
-
-def _check_last_row(table: Table, tail: np.ndarray, head: np.ndarray) -> None:
-    """A spreadsheet's row of sums would pass for a link between two new nodes."""
-    ends = [tail[-1], head[-1]]
-    if len(table) > 1 and not (np.isin(ends, tail[:-1]) | np.isin(ends, head[:-1])).all():
-        for column in table.data:
-            if name_key(str(column[-1])) in _TOTAL:
-                raise table.error(-1, f"'{column[-1]}' marks a row of sums, not a link; delete it")
 
 
 def link_ends(table: Table) -> tuple[str, str]:

@@ -53,6 +53,6 @@ def coordinates_from_table(table: Table, net: Network) -> Float[np.ndarray, "nod
 def _axis(table: Table, name: str) -> Float[np.ndarray, " rows"]:
     values = table.numbers(name, strict=False)
     bad = ~np.isfinite(values)
-    if bad.any() and (bad := bad & (table.text(name) != "")).any():
+    if bad.any() and (bad := bad & ~np.isin(table.text(name), ["", "NaN"])).any():
         raise table.number_error(int(bad.argmax()), name)
     return values

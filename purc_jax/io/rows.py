@@ -8,8 +8,9 @@ import numpy as np
 
 from ..errors import InputError
 from .cells import TEXT
-from .fields import Field
+from .fields import Field, name_key
 from .limits import check_size
+from .notices import warn
 from .table import Table
 
 Row = tuple[int, list[str]]
@@ -52,6 +53,10 @@ def table_from_rows(
     at = _first_full_row(top) if named is None else named
     header = top[at][1]
     width = _extent(header)
+    for line, row in top[:at]:
+        if sum(bool(cell.strip()) for cell in row) == width and not row[0].startswith("#"):
+            warn(f"{source}, {line_word} {line}: passed over as a title, though as full as a row")
+            break
 
     def body() -> Iterator[Row]:
         for line, row in chain(top[at + 1 :], rows):
@@ -79,6 +84,13 @@ def named_header(
         if expect and all(field.matches(row, columns) for field in expect):
             return index
     return None
+
+
+def refuse_row_of_sums(table: Table) -> None:
+    """For a last row that brings a new node: a spreadsheet's sums would pass for such a row."""
+    for column in table.data:
+        if len(table) > 1 and name_key(str(column[-1])) in ("total", "totals", "grandtotal", "sum"):
+            raise table.error(-1, f"'{column[-1]}' marks a row of sums; delete it")
 
 
 def _first_full_row(rows: Sequence[Row]) -> int:

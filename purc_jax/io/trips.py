@@ -20,7 +20,7 @@ def trips_from_table(table: Table, net: Network) -> Trips:
     """The trips of a table with one row a pair, or with one row an origin."""
     if not len(table):
         raise InputError(f"{table.source} has a header but no trips")
-    if not table.find(DESTINATION) and _is_matrix(table, net):
+    if _is_matrix(table, net):
         return _trips_from_square(table, net)
     if not table.find(VOLUME) and _lists_links(table):
         raise InputError(
@@ -93,8 +93,11 @@ def _lists_links(table: Table) -> bool:
 
 
 def _is_matrix(table: Table, net: Network) -> bool:
-    """Whether most of the column names are ids."""
-    known = {str(place) for place in _places(net, "")[0]} | set(table.text(table.header[0]))
+    """Whether most of the column names are ids. A zone may well be called `D`."""
+    known = {str(place) for place in _places(net, "")[0]}
+    if set(DESTINATION.matches(table.header, table.columns)) - known:
+        return False
+    known |= set(table.text(table.header[0]))
     are_ids = [name in known or _is_number(name) for name in table.header[1:]]
     return 2 * sum(are_ids) > len(are_ids)
 

@@ -92,6 +92,7 @@ def test_derived_columns_inherit_bad_cells(folder):
         ({"link": LINKS.replace("b,2,3", "b,2,9")}, r"line 3: node '9' is not in .*node.csv"),
         ({"link": LINKS.replace("FALSE", "both")}, "line 2: column 'directed' holds 'both'"),
         ({"node": NODES + "2,0,0,,\n"}, "line 6: node 2 comes twice"),
+        ({"node": NODES + "Total,4000,2000,,\n"}, "line 6: 'Total' marks a row of sums"),
     ],
 )
 def test_bad_folders(folder, files, message):

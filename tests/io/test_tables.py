@@ -115,6 +115,11 @@ def test_ids_with_thousands_separators_are_pointed_out(write):
         read_network(write("a.csv", 'from,to\n1,"1,001"\n'))
 
 
+def test_a_title_that_could_be_data_is_pointed_out(write):
+    with pytest.warns(InputWarning, match="line 1: passed over as a title"):
+        read_network(write("a.csv", "c,a\na,b\nb,c\n"))
+
+
 def test_columns_option_and_standard_names(write):
     path = write("a.csv", "P,Q,KM,FFTT,length\n1,2,3,4,5\n")
     net = read_network(path, columns={"from": "p", "to": "Q", "length": "KM"})

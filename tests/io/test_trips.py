@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from purc_jax import InputError
+from purc_jax import InputError, Network
 from purc_jax.io import InputWarning, read_trips
 
 from .listing import trips_of
@@ -56,6 +56,13 @@ def test_zone_ids_come_before_node_ids(write, net):
     assert trips_of(read_trips(by_node, net), net) == [(10, 20, 1)]
     with pytest.raises(InputError, match="line 2: zone '20' is not in the network"):
         read_trips(write("t.csv", "o,d,n\n10,20,1\n"), net)
+
+
+def test_zones_named_like_columns(write):
+    net = Network.from_links(["D", "J"], ["J", "O"])
+    path = write("t.csv", "origin,D,J,O\nD,0,1,0\nJ,0,0,0\nO,2,0,0\n")
+    assert trips_of(read_trips(path, net), net) == [("D", "J", 1), ("O", "D", 2)]
+    assert trips_of(read_trips(write("t.csv", "O,D,trips\nO,D,2\n"), net), net) == [("O", "D", 2)]
 
 
 def test_a_matrix_that_lacks_rows_is_pointed_out(write, net):
