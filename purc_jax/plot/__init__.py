@@ -1,0 +1,18 @@
+"""Maps and charts. Matplotlib is imported when the first one is drawn."""
+
+from .canvas import SUFFIXES, check_output, save
+from .charts import convergence, perturbation
+from .layout import layout
+from .maps import difference_map, flow_map, potential_map
+
+__all__ = [
+    "SUFFIXES",
+    "check_output",
+    "convergence",
+    "difference_map",
+    "flow_map",
+    "layout",
+    "perturbation",
+    "potential_map",
+    "save",
+]

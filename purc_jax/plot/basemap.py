@@ -1,0 +1,179 @@
+"""What all maps share: the frame, the grey network, and bands beside its links."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..demand import OD
+from ..errors import InputError
+from ..io.units import ground_scale
+from ..network import Network
+from .canvas import GREY, INK, Axes, literal, matplotlib, new_axes
+from .layout import MOST_NODES_TO_NAME, layout
+
+
+class Basemap:
+    """A network on an Axes, in its own coordinates. Widths and offsets are in points."""
+
+    def __init__(self, net: Network, ax: Axes, focus: Bool[np.ndarray, " nodes"]) -> None:
+        """Draw the network in grey. A large one is framed around the nodes in `focus`."""
+        self.net, self.is_small = net, net.num_nodes <= MOST_NODES_TO_NAME
+        given = net.coordinates
+        is_sketch = given is None or not np.isfinite(given).all(axis=1).any()
+        self.points = layout(net) if given is None or is_sketch else given
+        self._scale = np.ones(2) if is_sketch else ground_scale(self.points)
+        self._lines = np.stack([self.points[net.tail], self.points[net.head]], axis=1)
+        self._is_placed = np.isfinite(self._lines).all(axis=(1, 2))
+
+        low, high = self._frame(focus)
+        shape = (high - low) * self._scale
+        width, height = np.clip(2 * np.sqrt(net.num_nodes), 4, 8) * shape / shape.max()
+        self.ax = new_axes((width + 1.2, height)) if ax is None else ax
+        self.ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        self.ax.set_aspect(self._scale[1] / self._scale[0])
+        self.ax.set_axis_off()
+
+        in_view = np.all((self.points >= low) & (self.points <= high), axis=1)
+        self.links_in_view = max(1, int(in_view[net.tail].sum()))
+        thickness = np.clip(30 / np.sqrt(self.links_in_view), 0.25, 0.8)
+        self._add_lines(self._lines[self._is_placed], colors=GREY, linewidths=thickness, zorder=1)
+        if is_sketch:
+            self._note("schematic: the network has no coordinates")
+        elif not self._is_placed.all():
+            self._note(f"links not shown for lack of coordinates: {(~self._is_placed).sum():,}")
+
+    @property
+    def widest_band(self) -> float:
+        """A width that suits the number of links in view and the size of the Axes."""
+        room = min(1.0, max(self.ax.bbox.size) / self.ax.figure.dpi / 6)
+        return float(room * np.clip(20 / self.links_in_view**0.14, 4, 10))
+
+    def bands(self, width: Float[np.ndarray, " links"], colors: np.ndarray) -> None:
+        """Draw links of positive width to the right of their direction, parallel ones in turn."""
+        links = np.flatnonzero((width > 0) & self._is_placed)
+        links = links[np.argsort(width[links], kind="stable")]
+        step = (self._lines[links, 1] - self._lines[links, 0]) * self._scale
+        along = step / np.maximum(np.hypot(*step.T), 1e-300)[:, None]
+        right = along[:, ::-1] * (1, -1)
+        offsets = right * self._distance_aside(links, width[links])[:, None]
+        self._add_lines(
+            self._lines[links],
+            colors=colors[links],
+            linewidths=width[links],
+            offsets=offsets if len(links) else None,
+            offset_transform=self._from_points(),
+            capstyle="butt" if self.is_small else "round",
+            zorder=2,
+            gid="bands",
+        )
+        is_loop = self.net.tail[links] == self.net.head[links]
+        if (loops := links[is_loop]).size:
+            x, y = self._lines[loops, 0].T
+            size = (width[loops] + (22 if self.is_small else 4)) ** 2
+            self.ax.scatter(x, y, size, "none", edgecolors=colors[loops], linewidths=width[loops])
+        if self.is_small and (moves := ~is_loop).any():
+            self._arrowheads(links[moves], along[moves], offsets[moves], width, colors)
+
+    def name_nodes(self, colors: Any = "white") -> None:
+        """Draw each node of a small network as a disc with its id."""
+        if not self.is_small:
+            return
+        shades = np.broadcast_to(matplotlib("colors").to_rgba_array(colors), (len(self.points), 4))
+        self.ax.scatter(*self.points.T, 270, shades, edgecolors=INK, linewidths=0.7, zorder=4)
+        for node, point, shade in zip(self.net.node_ids, self.points, shades, strict=True):
+            if not np.isfinite(point).all():
+                continue
+            fits = len(str(node)) <= 3
+            self.ax.annotate(
+                literal(node),
+                point,
+                xytext=(0, -0.5 if fits else 15),
+                textcoords="offset points",
+                color="white" if fits and shade[:3] @ (0.3, 0.6, 0.1) < 0.5 else INK,
+                bbox=None if fits else {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 1},
+                fontsize=8,
+                ha="center",
+                va="center",
+                zorder=6,
+            )
+
+    def mark_ends(self, od: OD | None) -> list[Any]:
+        """Ring the origins and box the destinations; return the entries for a legend."""
+        if od is None:
+            return []
+        entries = []
+        ends = ("origin", od.origin, "o", "#1a9850"), ("destination", od.destination, "s", INK)
+        for name, nodes, marker, color in ends:
+            style = {"marker": marker, "mec": color, "mew": 2, "mfc": "none", "ls": ""}
+            x, y = self.points[np.unique(nodes)].T
+            self.ax.plot(x, y, ms=22 if self.is_small else 11, zorder=5, gid=name, **style)
+            entries.append(matplotlib("lines").Line2D([], [], ms=9, label=name, **style))
+        return entries
+
+    def _frame(self, focus: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        is_known = np.isfinite(self.points).all(axis=1)
+        shown = is_known if self.is_small or not (focus & is_known).any() else focus & is_known
+        low, high = self.points[shown].min(axis=0), self.points[shown].max(axis=0)
+        size = (high - low) * self._scale
+        whole = (np.ptp(self.points[is_known], axis=0) * self._scale).max() or 1.0
+        longest = max(size.max(), 0.02 * whole)
+        margin = 0.02 if size.max() > 0.9 * whole and not self.is_small else 0.07
+        half = (np.maximum(size, 0.4 * longest) / 2 + margin * longest) / self._scale
+        return (low + high) / 2 - half, (low + high) / 2 + half
+
+    def _distance_aside(self, links: Int[np.ndarray, " drawn"], width: np.ndarray) -> np.ndarray:
+        """How far the middle of each band lies from its link, with parallel ones side by side."""
+        gap = 1.5 if self.is_small else 0.25
+        pairs = zip(self.net.tail[links].tolist(), self.net.head[links].tolist(), strict=True)
+        taken: dict[tuple[int, int], float] = {}
+        distance = np.empty(len(links))
+        for at, pair in enumerate(pairs):
+            edge = taken.get(pair, -gap / 2) + gap
+            distance[at], taken[pair] = edge + width[at] / 2, edge + width[at]
+        return distance
+
+    def _arrowheads(
+        self,
+        links: np.ndarray,
+        along: np.ndarray,
+        offsets: np.ndarray,
+        width: np.ndarray,
+        colors: np.ndarray,
+    ) -> None:
+        """Half an arrowhead on the outer edge of each band, which leaves the other way clear."""
+        right = along[:, ::-1] * (1, -1)
+        edge = offsets + right * (width[links, None] / 2 - 0.2)
+        corners = [edge + 5 * along, edge - 4 * along, edge - 4 * along + 4 * right]
+        heads = matplotlib("collections").PolyCollection(
+            np.stack(corners, axis=1),
+            facecolors=colors[links],
+            linewidths=0,
+            offsets=self._lines[links].mean(axis=1),
+            offset_transform=self.ax.transData,
+            transform=self._from_points(),
+            zorder=2,
+        )
+        self.ax.add_collection(heads, autolim=False)
+
+    def _from_points(self) -> Any:
+        return matplotlib("transforms").Affine2D().scale(1 / 72) + self.ax.figure.dpi_scale_trans
+
+    def _add_lines(self, lines: np.ndarray, **style: Any) -> None:
+        collection = matplotlib("collections").LineCollection(lines, **style)
+        self.ax.add_collection(collection, autolim=False)
+
+    def _note(self, text: str) -> None:
+        self.ax.text(0, 0, text, transform=self.ax.transAxes, va="top", color="grey", fontsize=8)
+
+
+def nodes_of(net: Network, links: Bool[np.ndarray, " links"], od: OD | None) -> np.ndarray:
+    """Mark the nodes of some links, and the ends of `od`."""
+    marked = np.zeros(net.num_nodes, bool)
+    marked[net.tail[links]] = marked[net.head[links]] = True
+    if od is not None:
+        ends = np.concatenate([np.ravel(od.origin), np.ravel(od.destination)])
+        if ((ends < 0) | (ends >= net.num_nodes)).any():
+            raise InputError("od holds positions outside the network; make it with net.od(...)")
+        marked[ends] = True
+    return marked

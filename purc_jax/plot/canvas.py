@@ -1,0 +1,45 @@
+"""Where a picture is drawn, and how it is saved."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .. import io
+from ..errors import import_extra
+from ..io.text import PathLike
+
+SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+# Matplotlib is optional, so its types cannot be named here.
+Axes = Any
+
+BLUE, RED, GREY, INK = "#1f66b0", "#d1462f", "#c9ccd1", "#22262b"
+
+
+def matplotlib(module: str) -> ModuleType:
+    """A module of Matplotlib, such as "pyplot"."""
+    return import_extra(f"matplotlib.{module}", "plot")
+
+
+def new_axes(size: tuple[float, float], panels: int = 1) -> Axes:
+    """The Axes of a new figure, whose size is in inches."""
+    return matplotlib("pyplot").subplots(1, panels, figsize=size, layout="constrained")[1]
+
+
+def literal(text: Any) -> str:
+    """The user's text, kept from being typeset as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def check_output(path: PathLike) -> None:
+    """Check, before long work, that `save` will accept this path and has Matplotlib."""
+    io.check_output(path, SUFFIXES)
+    matplotlib("figure")
+
+
+def save(ax: Axes, path: PathLike, dpi: float = 200) -> None:
+    """Save the figure that holds `ax` as .png, .pdf, .svg or .jpg. No display is needed."""
+    check_output(path)
+    with io.atomic_write(path) as draft:
+        np.ravel(ax)[0].figure.figure.savefig(draft, dpi=dpi, bbox_inches="tight")

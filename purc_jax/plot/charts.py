@@ -1,0 +1,109 @@
+"""Charts of a perturbation, and of a solver's progress."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ..errors import InputError
+from .canvas import GREY, Axes, literal, matplotlib, new_axes
+
+Series = Float[ArrayLike, " steps"] | Mapping[str, Float[ArrayLike, " steps"]]
+
+_SAMPLES = 401
+
+
+def perturbation(
+    h: Any, *, link: int = 0, max_flow: float = 2.0, label: str | None = None, ax: Axes = None
+) -> Axes:
+    """Draw one link's perturbation beside its conjugate, each with its derivative dashed.
+
+    `ax`, like the result, is a pair of Axes: pass it back in to add another perturbation. A
+    single Axes is split in two. The conjugate is drawn up to where its slope is `max_flow`.
+    """
+    if not 0 < max_flow < np.inf:
+        raise InputError(f"max_flow must be a positive number, not {max_flow}")
+
+    def on_link(function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:
+        values = np.asarray(function(points[:, None]))
+        if values.shape[1] > 1 and not 0 <= link < values.shape[1]:
+            raise InputError(f"link must be from 0 to {values.shape[1] - 1}, not {link}")
+        return values[:, link if values.shape[1] > 1 else 0]
+
+    x = np.linspace(0, max_flow, _SAMPLES)
+    marginal = on_link(h.marginal, x)
+    # The slope may be infinite at either end: at 0 for entropy, or beyond a capacity.
+    finite = marginal[np.isfinite(marginal)]
+    low, high = finite[0], finite[-1]
+    eta = np.linspace(low - (0.5 * (high - low) if np.isfinite(marginal[0]) else 0), high, _SAMPLES)
+    curves = [
+        (x, on_link(h.value, x), marginal),
+        (eta, on_link(h.conjugate, eta), on_link(h.flow, eta)),
+    ]
+    words = [
+        ("flow $x$", "perturbation $h(x)$", "marginal $h'(x)$"),
+        (r"surplus $\eta$", r"conjugate $h^*(\eta)$", r"flow $\nabla h^*(\eta)$"),
+    ]
+    panels = _two_panels(ax)
+    for panel, (points, value, slope), (axis, name, slope_name) in zip(
+        panels, curves, words, strict=True
+    ):
+        (line,) = panel.plot(points, value, lw=2, label=literal(label or type(h).__name__))
+        panel.plot(points, slope, "--", lw=1.2, color=line.get_color())
+        panel.set(xlabel=axis, title=f"{name}; dashed: {slope_name}")
+        panel.title.set_fontsize("medium")
+        _tidy(panel)
+    panels[0].legend(frameon=False)
+    return panels
+
+
+def _two_panels(ax: Axes) -> np.ndarray:
+    if ax is None:
+        return new_axes((9, 3.6), panels=2)
+    if np.size(ax) == 2:
+        return np.ravel(ax)
+    if np.size(ax) != 1:
+        raise InputError(f"ax must be one Axes or a pair of them, not {np.size(ax)}")
+    whole = np.ravel(ax)[0]
+    whole.set_axis_off()
+    return np.array([whole.inset_axes((left, 0, 0.44, 1)) for left in (0, 0.56)])
+
+
+def convergence(residuals: Series, seconds: Series | None = None, *, ax: Axes = None) -> Axes:
+    """Draw residuals on a log scale, against the step or against the `seconds` elapsed by then.
+
+    To compare solvers, give mappings from a name to a series. NaN is left out, so a history may
+    be padded with it; a residual of exactly zero runs off the bottom.
+    """
+    runs = residuals if isinstance(residuals, Mapping) else {"": residuals}
+    clocks = seconds if isinstance(seconds, Mapping) else dict.fromkeys(runs, seconds)
+    curves = {}
+    for name, series in runs.items():
+        values, which = np.asarray(series, np.float64), f" of '{name}'" if name else ""
+        if values.ndim != 1 or not values.size or (values < 0).any():
+            raise InputError(f"the residuals{which} must be one number a step, and not negative")
+        at = np.arange(len(values)) if seconds is None else np.asarray(clocks.get(name))
+        if at.shape != values.shape:
+            raise InputError(
+                f"seconds needs one time for each of the {len(values)} residuals{which}"
+            )
+        curves[literal(name)] = at, values
+
+    ax = new_axes((6, 3.8)) if ax is None else ax
+    for name, (at, values) in curves.items():
+        ax.plot(at, values, marker="o" if len(values) <= 40 else "", ms=3.5, label=name)
+    has_positive = any((values > 0).any() for _, values in curves.values())
+    ax.set(xlabel="step" if seconds is None else "seconds", ylabel="residual")
+    ax.set_yscale("log" if has_positive else "linear")
+    if seconds is None:
+        ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator("auto", integer=True))
+    if any(curves):
+        ax.legend(frameon=False)
+    _tidy(ax)
+    return ax
+
+
+def _tidy(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color=GREY, linewidth=0.4)

@@ -1,0 +1,147 @@
+"""Maps of flows, of changes in flow, and of potentials."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ..demand import OD
+from ..errors import InputError
+from ..network import Network
+from .basemap import Basemap, nodes_of
+from .canvas import BLUE, INK, RED, Axes, literal, matplotlib
+
+# Some perturbations leave a trace of flow on every link, which would hide the routes.
+_SMALLEST_SHARE = 1e-3
+_THINNEST_BAND = 0.25
+
+
+def flow_map(
+    net: Network,
+    flow: Float[ArrayLike, " links"],
+    *,
+    od: OD | None = None,
+    largest: float | None = None,
+    label: str = "flow",
+    ax: Axes = None,
+) -> Axes:
+    """Draw each link as a band whose width is its flow, to the right of its direction of travel.
+
+    Args:
+        od: Origins and destinations to mark.
+        largest: The flow that gets the full width; give several maps the same to compare them.
+        label: The title of the legend.
+    """
+    flow = _per_link(net, flow, "flow")
+    if flow.min() < -_SMALLEST_SHARE * np.abs(flow).max():
+        link = net.graph.describe_link(int(flow.argmin()))
+        raise InputError(f"the flow on {link} is negative; difference_map draws signed values")
+    basemap, key = _band_map(net, flow, np.full(net.num_links, BLUE), od, largest, BLUE, ax)
+    return _finish(basemap, key + basemap.mark_ends(od), label)
+
+
+def difference_map(
+    net: Network,
+    before: Float[ArrayLike, " links"],
+    after: Float[ArrayLike, " links"],
+    *,
+    od: OD | None = None,
+    largest: float | None = None,
+    label: str = "change in flow",
+    ax: Axes = None,
+) -> Axes:
+    """Draw `after − before` as in `flow_map`: red where the flow grew, and blue where it fell."""
+    before, after = _per_link(net, before, "before"), _per_link(net, after, "after")
+    # Scaled to full width, a solver's rounding would look like a result.
+    is_real = np.abs(after - before) > 1e-7 * np.abs([before, after]).max()
+    change = np.where(is_real, after - before, 0)
+    colors = np.where(change > 0, RED, BLUE)
+    basemap, key = _band_map(net, np.abs(change), colors, od, largest, "grey", ax)
+    signs = [_swatch("more", 4, RED), _swatch("less", 4, BLUE)] if is_real.any() else []
+    return _finish(basemap, key + signs + basemap.mark_ends(od), label)
+
+
+def potential_map(
+    net: Network,
+    potential: Float[ArrayLike, " nodes"],
+    *,
+    od: OD | None = None,
+    label: str = "potential",
+    ax: Axes = None,
+) -> Axes:
+    """Colour each node by its potential. One that is not finite, as if unreachable, stays blank."""
+    values = np.ma.masked_invalid(_shaped(potential, "potential", net.num_nodes, "node"))
+    if not values.count():
+        raise InputError("no node has a finite potential")
+    basemap = Basemap(net, ax, nodes_of(net, np.ones(net.num_links, bool), od))
+    shades = matplotlib("cm").ScalarMappable(cmap="viridis")
+    shades.set_clim(values.min(), values.max())
+    basemap.ax.figure.colorbar(shades, ax=basemap.ax, label=literal(label), shrink=0.6)
+    colors = np.where(np.ma.getmaskarray(values)[:, None], 1.0, shades.to_rgba(values))
+    if basemap.is_small:
+        basemap.name_nodes(colors)
+    else:
+        size = np.clip(30_000 / net.num_nodes, 3, 50)
+        basemap.ax.scatter(*basemap.points.T, size, colors, linewidths=0, zorder=3)
+    if ends := basemap.mark_ends(od):
+        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
+        basemap.ax.legend(handles=ends, frameon=False, **place)
+    return basemap.ax
+
+
+def _band_map(
+    net: Network,
+    size: Float[np.ndarray, " links"],
+    colors: np.ndarray,
+    od: OD | None,
+    largest: float | None,
+    key_color: str,
+    ax: Axes,
+) -> tuple[Basemap, list[Any]]:
+    """Draw bands in proportion to `size`; return the map, and legend entries for the widths."""
+    if largest is not None and not 0 < largest < np.inf:
+        raise InputError(f"largest must be a positive number, not {largest}")
+    is_shown = size > _SMALLEST_SHARE * max(size.max(), 0)
+    basemap = Basemap(net, ax, nodes_of(net, is_shown, od))
+    if not is_shown.any():
+        return basemap, [_swatch("none", 0, INK)]
+    largest = largest or float(size.max())
+    unit_width = basemap.widest_band / largest
+    basemap.bands(np.where(is_shown, np.maximum(size * unit_width, _THINNEST_BAND), 0), colors)
+    key = [_swatch(f"{step:,.10g}", step * unit_width, key_color) for step in _round_steps(largest)]
+    return basemap, key
+
+
+def _finish(basemap: Basemap, entries: list[Any], title: str) -> Axes:
+    basemap.name_nodes()
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "labelspacing": 0.8}
+    basemap.ax.legend(handles=entries, title=literal(title), frameon=False, **place)
+    return basemap.ax
+
+
+def _round_steps(largest: float) -> list[float]:
+    """Three round numbers up to `largest`, such as 1000, 500 and 100."""
+    decade = 10.0 ** np.floor(np.log10(largest * 1.001))
+    top = max(step * decade for step in (1, 2, 5) if step * decade <= largest * 1.002)
+    return [top, top / 2, top / 10]
+
+
+def _swatch(label: str, width: float, color: str) -> Any:
+    return matplotlib("lines").Line2D([], [], lw=width, c=color, label=label, solid_capstyle="butt")
+
+
+def _per_link(net: Network, values: ArrayLike, name: str) -> Float[np.ndarray, " links"]:
+    array = _shaped(values, name, net.num_links, "link")
+    if not np.isfinite(array).all():
+        link = int(np.isfinite(array).argmin())
+        raise InputError(f"'{name}' is {array[link]} on {net.graph.describe_link(link)}")
+    return array
+
+
+def _shaped(values: ArrayLike, name: str, count: int, unit: str) -> np.ndarray:
+    array = np.asarray(values, np.float64)
+    if array.shape != (count,):
+        raise InputError(
+            f"'{name}' has shape {array.shape}, but needs ({count},): one value a {unit}"
+        )
+    return array
