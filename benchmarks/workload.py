@@ -1,0 +1,86 @@
+"""The benchmark workload: four real networks, and seeded pairs of zones on them."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+import purc_jax as purc
+
+DATA = Path(os.environ.get("PURC_DATA", Path(__file__).parents[2] / "shared" / "data"))
+FILES = {
+    "sioux-falls": "SiouxFalls/SiouxFalls",
+    "anaheim": "Anaheim/Anaheim",
+    "winnipeg": "Winnipeg/Winnipeg",
+    "chicago-sketch": "Chicago-Sketch/ChicagoSketch",
+    "chicago-regional": "chicago-regional/ChicagoRegional",
+    "philadelphia": "Philadelphia/Philadelphia",
+    "sydney": "Sydney/Sydney",
+}
+NETWORKS = list(FILES)[3:]
+FAMILIES = {
+    "quadratic": purc.Quadratic,
+    "entropy-like": purc.EntropyLike,
+    "entropy": purc.Entropy,
+    "piecewise-quadratic": purc.PiecewiseQuadratic,
+}
+
+
+class Workload(NamedTuple):
+    net: purc.Network
+    cost: np.ndarray
+    scale: np.ndarray
+    ods: purc.OD
+
+
+def path(name: str, kind: str = "net") -> Path:
+    return DATA / "tntp" / f"{FILES[name]}_{kind}.tntp"
+
+
+def workload(name: str, pairs: int, seed: int = 0) -> Workload:
+    """Zones passable, free-flow time as cost, and distinct zones of the largest strong component."""
+    net = purc.read_network(path(name), through_zones=True)
+    _, component = connected_components(adjacency(net, np.ones(net.num_links)), connection="strong")
+    zones = np.array(list(net.zones.values()))
+    zones = zones[component[zones] == np.bincount(component).argmax()]
+    first, step = np.random.default_rng(seed).integers([0, 1], len(zones), (pairs, 2)).T
+    ods = purc.OD(zones[first].astype(np.int32), zones[(first + step) % len(zones)].astype(np.int32))
+    scale = np.maximum(net.attributes["length"], 0.01)
+    return Workload(net, net.attributes["free_flow_time"], scale, ods)
+
+
+def adjacency(net: purc.Network, weight: np.ndarray) -> sparse.csr_array:
+    """The lightest link between each two nodes; SciPy would add parallel links up."""
+    order = np.argsort(weight)
+    _, lightest = np.unique((net.tail.astype(np.int64) * net.num_nodes + net.head)[order], True)
+    links = order[lightest]
+    entries = weight[links] + 1e-300, (net.tail[links], net.head[links])
+    return sparse.csr_array(entries, (net.num_nodes, net.num_nodes))
+
+
+def errors(
+    net: purc.Network, marginal: np.ndarray, flow: np.ndarray, origin: int, destination: int
+) -> tuple[float, float]:
+    """The conservation error, and the relative gap of `marginal·flow` over the shortest path."""
+    excess = np.bincount(net.head, flow, net.num_nodes) - np.bincount(net.tail, flow, net.num_nodes)
+    excess[[origin, destination]] += 1, -1
+    total = marginal[flow > 0] @ flow[flow > 0]
+    shortest = dijkstra(adjacency(net, marginal), indices=origin)[destination]
+    return float(np.abs(excess).max()), float(abs(total - shortest) / total)
+
+
+def seconds(function: Callable[..., Any], *args: Any, repeats: int = 1) -> float:
+    """The best wall time of some calls."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function(*args))
+        times.append(time.perf_counter() - start)
+        del result
+    return min(times)

@@ -1,0 +1,80 @@
+"""Derivatives and inverses of functions that act on each link by itself."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+Elementwise = Callable[[Array], Array]
+
+
+def as_float(values: ArrayLike | Any) -> Float[Array, "..."]:
+    array = jnp.asarray(values)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
+
+
+def derivative(function: Elementwise, at: ArrayLike) -> Array:
+    point = as_float(at)
+    return jax.jvp(function, (point,), (jnp.ones_like(point),))[1]
+
+
+def invert(function: Elementwise, target: ArrayLike, *, positive: bool) -> Array:
+    """The least argument at which a non-decreasing function reaches `target`.
+
+    It is differentiable to any order, also in what the function closes over. Where the function
+    jumps over the target, or starts above it, the derivative is zero.
+    """
+    goal = as_float(target)
+    like = jax.eval_shape(lambda value: function(value) + value, goal)
+    goal = jnp.broadcast_to(goal, like.shape).astype(like.dtype)
+    info = jnp.finfo(like.dtype)
+    high = float(info.max) ** 0.48
+    low = float(info.tiny) if positive else -high
+
+    def constant(point: Array) -> Array:
+        return lax.stop_gradient(function(point))
+
+    root = _bisect(constant, lax.stop_gradient(goal), low, high)
+    at_start = root <= low
+    probe = jnp.where(at_start, 1, root)
+    level, slope = jax.jvp(function, (probe,), (jnp.ones_like(probe),))
+    reached = jnp.abs(level - goal) <= jnp.sqrt(info.eps) * (jnp.abs(goal) + slope)
+    smooth = ~at_start & reached & (slope > jnp.sqrt(info.tiny)) & jnp.isfinite(slope)
+
+    def miss(point: Array) -> Array:
+        return jnp.where(smooth, function(jnp.where(smooth, point, 1)) - goal, point - root)
+
+    root = lax.custom_root(miss, root, lambda _, known: known, _divide)
+    return jnp.where(at_start, 0, root) if positive else root
+
+
+def _divide(linear: Elementwise, value: Array) -> Array:
+    return value / linear(jnp.ones_like(value))
+
+
+def _bisect(function: Elementwise, goal: Array, low: float, high: float) -> Array:
+    """Halve the *count* of floats in the bracket, which is exact after one step for each bit."""
+    bits = jnp.finfo(goal.dtype).bits
+    integer = jnp.dtype(f"int{bits}")
+
+    def ordinal(value: float) -> Array:
+        count = lax.bitcast_convert_type(jnp.full_like(goal, abs(value)), integer)
+        return count if value > 0 else -count
+
+    def number(count: Array) -> Array:
+        size = lax.bitcast_convert_type(jnp.abs(count), goal.dtype)
+        return jnp.where(count < 0, -size, size)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, above = bracket
+        middle = (below >> 1) + (above >> 1) + (below & above & 1)
+        level = function(number(middle))
+        # A formula that overflows to NaN does so far out on either side.
+        reached = jnp.where(jnp.isnan(level), number(middle) > 1, level >= goal)
+        return jnp.where(reached, below, middle), jnp.where(reached, middle, above)
+
+    _, above = lax.fori_loop(0, bits + 1, halve, (ordinal(low), ordinal(high)))
+    return jnp.where(jnp.isnan(goal), jnp.nan, number(above))

@@ -1,0 +1,76 @@
+"""The one derivative rule of `solve`, from the optimality conditions. No solver knows about it.
+
+On the links with flow, `x = ∇H*(Aᵀu − c)` and `A x = b`. Differentiating both gives a resistive
+circuit with conductances `∇²h*`, driven by the change in costs and in the perturbation.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .demand import OD
+from .elementwise import derivative
+from .laplacian import Backend, respond
+from .perturbations import AbstractPerturbation
+from .problem import Problem
+from .solution import Solution
+
+PerLink = Float[Array, " links"]
+
+
+def is_active(flow: PerLink) -> Bool[Array, " links"]:
+    """Flows decide what is active: unused links on a shortest-path tree have `η = 0 ± rounding`.
+
+    Entropy's vanishingly small flows are left out, as their curvature would overflow.
+    """
+    return flow > jnp.finfo(flow.dtype).tiny ** 0.25
+
+
+def conductance(problem: Problem, solution: Solution) -> PerLink:
+    """`∇²h*` on the active links, and 0 on the rest."""
+    h, active = problem.h, is_active(solution.flow)
+    if h.is_smooth:
+        return jnp.where(active, 1 / derivative(h.marginal, jnp.where(active, solution.flow, 1)), 0)
+    slope = h.flow_slope(_active_surplus(problem, solution))
+    rises = active & (slope > 0) & (slope < jnp.inf)
+    # A link held at a kink keeps a trace of conductance, so a change in demand can still cross it.
+    mean = jnp.where(rises, slope, 0).sum() / jnp.maximum(rises.sum(), 1).astype(slope.dtype)
+    trace = jnp.finfo(slope.dtype).eps ** 0.6 * jax.lax.stop_gradient(jnp.where(mean > 0, mean, 1))
+    return jnp.where(rises, slope, jnp.where(active, trace, 0))
+
+
+def tangents(
+    problem: Problem, change: Problem, solution: Solution, backend: Backend
+) -> tuple[PerLink, Float[Array, " nodes"], Float[Array, ""]]:
+    """The changes in flow, potential and value. In `change`, None stands for zero."""
+    x, active = solution.flow, is_active(solution.flow)
+    slope = conductance(problem, solution)
+    force, d_value = jnp.zeros_like(x), jnp.zeros_like(solution.value)
+
+    def in_h(function: Callable[[AbstractPerturbation], Array]) -> Array:
+        return eqx.filter_jvp(function, (problem.h,), (change.h,))[1]
+
+    if change.cost is not None:
+        force -= change.cost
+        d_value += x @ jnp.where(active, change.cost, 0)
+    if jax.tree.leaves(change.h) and problem.h.is_smooth:
+        force -= in_h(lambda h: h.marginal(jnp.where(active, x, 1)))
+        d_value += in_h(lambda h: h.value(jnp.where(active, x, 0)).sum())
+    elif jax.tree.leaves(change.h):
+        surplus = _active_surplus(problem, solution)
+        force += in_h(lambda h: h.flow(surplus)) / jnp.where(active, slope, 1)
+        d_value -= in_h(lambda h: h.conjugate(jnp.where(active, surplus, -1e15)).sum())
+    d_demand: Any = None if isinstance(problem.demand, OD) else change.demand
+    if d_demand is not None:
+        d_value += solution.potential @ d_demand
+    d_flow, d_potential = respond(problem.graph, slope, problem.ground, force, d_demand, backend)
+    return d_flow, d_potential, d_value
+
+
+def _active_surplus(problem: Problem, solution: Solution) -> PerLink:
+    surplus = problem.graph.tension(solution.potential) - problem.cost
+    return jnp.where(is_active(solution.flow), surplus, 0)

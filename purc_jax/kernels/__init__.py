@@ -1,0 +1,1 @@
+"""Numba kernels: NumPy in, NumPy out. Nothing here imports JAX."""

@@ -1,0 +1,69 @@
+"""A perturbation's shape as a table, so that the kernels hold no formula of their own.
+
+The table is a piecewise polynomial for `h'(x) − h'(0)` on [0, 1], the only flows that one trip
+can put on a link. A row holds a piece's coefficients, then the integral up to its start.
+"""
+
+import numpy as np
+
+from .compile import inline, kernel
+
+PIECES = 64
+DEGREE = 5
+
+# Chebyshev points stay clear of a piece's ends, and so of a kink at flow 1.
+_WITHIN_PIECE = (1 - np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))) / 2
+SAMPLE_FLOWS = ((np.arange(PIECES)[:, None] + _WITHIN_PIECE) / PIECES).ravel()
+
+
+def tabulate(samples: np.ndarray) -> np.ndarray:
+    """Tables from the values at `SAMPLE_FLOWS`, one for each row of `samples`."""
+    values = np.asarray(samples, np.float64).reshape(-1, PIECES, DEGREE + 1)
+    first = values[..., :1]
+    inverse = np.linalg.inv(np.vander(_WITHIN_PIECE, increasing=True))
+    # Fitting the rise within a piece, not the value, keeps the rounding at the rise's size.
+    coefficients = np.einsum("ck,rpk->rpc", inverse, values - first)
+    coefficients[..., :1] += first
+    area = (coefficients / np.arange(1, DEGREE + 2)).sum(-1, keepdims=True) / PIECES
+    return np.concatenate([coefficients, np.cumsum(area, axis=1) - area], axis=-1)
+
+
+def fits(table: np.ndarray, tolerance: float) -> np.ndarray:
+    """Whether each table's pieces meet. A kink or a singularity in the shape tears them apart."""
+    ends = table[..., : DEGREE + 1].sum(-1)
+    starts = np.concatenate([np.zeros_like(ends[:, :1]), ends[:, :-1]], axis=1)
+    gap = np.abs(table[..., 0] - starts).max(-1)
+    return (gap <= tolerance * ends[:, -1]) & (ends[:, -1] > 0)
+
+
+@inline
+def _locate(flow: float) -> tuple[np.uint32, float]:
+    position = min(flow, 1.0) * PIECES if flow > 0.0 else 0.0
+    piece = np.uint32(min(position, PIECES - 1))
+    return piece, position - piece
+
+
+@inline
+def marginal(table: np.ndarray, flow: float) -> tuple[float, float]:
+    """The shape's value and slope."""
+    piece, within = _locate(flow)
+    value, slope = table[piece, DEGREE], 0.0
+    for power in range(DEGREE - 1, -1, -1):
+        slope = slope * within + value
+        value = value * within + table[piece, power]
+    return value, slope * PIECES
+
+
+@inline
+def integral(table: np.ndarray, flow: float) -> float:
+    piece, within = _locate(flow)
+    area = 0.0
+    for power in range(DEGREE, -1, -1):
+        area = (area + table[piece, power] * (1.0 / (power + 1))) * within
+    return table[piece, DEGREE + 1] + area / PIECES
+
+
+@kernel
+def write_slopes(table: np.ndarray, flow: np.ndarray, slope: np.ndarray) -> None:
+    for entry in range(len(flow)):
+        slope[entry] = marginal(table, flow[entry])[1]

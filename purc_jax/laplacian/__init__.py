@@ -1,0 +1,114 @@
+"""The one linear solve under everything: `A diag(g) Aᵀ u = r` with conductances `g ≥ 0`.
+
+The `"host"` back end runs Numba kernels and the `"jax"` one is pure JAX. `"auto"` takes the host
+on a CPU and JAX elsewhere. Both compute the same subtraction-free factor.
+"""
+
+from types import ModuleType
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..batching import Context, batch_call
+from ..errors import InputError
+from ..graph import Graph
+from ..host import shaped
+from . import device, host
+from .ordering import ordering
+
+Backend = Literal["auto", "host", "jax"]
+
+
+def check_backend(backend: str) -> None:
+    if backend not in ("auto", "host", "jax"):
+        raise InputError(f"backend must be 'auto', 'host' or 'jax', not {backend!r}")
+
+
+class Laplacian(eqx.Module):
+    """A factored Laplacian, with node `ground` and one node of each floating part at potential 0.
+
+    It carries no derivatives; `respond` does.
+    """
+
+    graph: Graph
+    share: Float[Array, " fill"]
+    pivot: Float[Array, " nodes"]
+    backend: Backend = eqx.field(static=True)
+
+    @staticmethod
+    def factorise(
+        graph: Graph, conductance: Float[Array, " links"], ground: Int[Array, ""], backend: Backend
+    ) -> "Laplacian":
+        sizes = ordering(graph).fill + 1, graph.num_nodes
+        shapes = tuple(shaped(conductance.dtype, size) for size in sizes)
+        conductance = jax.lax.stop_gradient(conductance)
+        share, pivot = batch_call(_factorise, shapes, backend, graph, conductance, ground)
+        return Laplacian(graph, share, pivot, backend)
+
+    def solve(self, inflow: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+        """The potentials whose currents have this net inflow."""
+        return batch_call(_solve, inflow, self.backend, self.graph, self.share, self.pivot, inflow)
+
+
+def respond(
+    graph: Graph,
+    conductance: Float[Array, " links"],
+    ground: Int[Array, ""],
+    force: Float[Array, " links"],
+    inflow: Float[Array, " nodes"] | None = None,
+    backend: Backend = "auto",
+    factored: Laplacian | None = None,
+) -> tuple[Float[Array, " links"], Float[Array, " nodes"]]:
+    """Solve `x = g (Aᵀu + force)` and `A x = inflow` for `(x, u)`, differentiably to any order.
+
+    Links of zero conductance are ignored, whatever their force.
+    """
+    conducts, fixed = conductance > 0, jax.lax.stop_gradient(conductance)
+
+    def laplacian(potential: Array) -> Array:
+        return graph.net_inflow(conductance * graph.tension(potential))
+
+    def potentials(_: object, inflow: Array) -> Array:
+        if factored is not None:
+            return factored.solve(inflow)
+        return batch_call(_potentials, inflow, backend, graph, inflow, fixed, ground)
+
+    driven = conductance * jnp.where(conducts, force, 0)
+    needed = -graph.net_inflow(driven) if inflow is None else inflow - graph.net_inflow(driven)
+    potential = jax.lax.custom_linear_solve(laplacian, needed, potentials, symmetric=True)
+    if inflow is not None or factored is not None:
+        return driven + conductance * graph.tension(potential), potential
+
+    # Without inflow the currents are a circulation: the inverse of resistance on the cycle space.
+    # As one solve, that spares the passes over all links and nodes which the potentials need.
+    def resistance(current: Array) -> Array:
+        return jnp.where(conducts, current, 0) / jnp.where(conducts, conductance, 1)
+
+    def circulation(_: object, force: Array) -> Array:
+        return batch_call(_circulation, force, backend, graph, force, fixed, ground)
+
+    return jax.lax.custom_linear_solve(resistance, force, circulation, symmetric=True), potential
+
+
+def _module(context: Context, backend: Backend) -> ModuleType:
+    on_host = backend == "host" or (backend == "auto" and context.platform == "cpu")
+    return host if on_host else device
+
+
+def _factorise(context: Context, backend: Backend, *args: object) -> tuple[Array, Array]:
+    return _module(context, backend).factorise(context, *args)
+
+
+def _solve(context: Context, backend: Backend, *args: object) -> Array:
+    return _module(context, backend).solve(context, *args)
+
+
+def _potentials(context: Context, backend: Backend, *args: object) -> Array:
+    return _module(context, backend).potentials(context, *args)
+
+
+def _circulation(context: Context, backend: Backend, *args: object) -> Array:
+    return _module(context, backend).circulation(context, *args)

@@ -1,0 +1,17 @@
+"""Link perturbation functions `h` and their conjugates."""
+
+from .base import AbstractPerturbation, AbstractScaledPerturbation, Mixed
+from .check import check_perturbation
+from .families import Entropy, EntropyLike, PiecewiseQuadratic, Power, Quadratic
+
+__all__ = [
+    "AbstractPerturbation",
+    "AbstractScaledPerturbation",
+    "Entropy",
+    "EntropyLike",
+    "Mixed",
+    "PiecewiseQuadratic",
+    "Power",
+    "Quadratic",
+    "check_perturbation",
+]

@@ -1,0 +1,118 @@
+"""What a solve returns, and how its failures are raised."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .demand import OD
+from .errors import InputError, PurcError, SolveError
+from .graph import Graph
+from .host import host_call, shaped
+from .status import Status
+
+
+class Solution(eqx.Module):
+    """One traveler's result, or a batch of them under `vmap`.
+
+    Attributes:
+        flow: The optimal flow on each link; zeros if the input is faulty or cannot be routed.
+        potential: Optimal node potentials, 0 at the destination. Off the used links they are one
+            valid choice among many.
+        value: The least value of `cost·x + H(x)`; +inf if unreachable, NaN for faulty input.
+        residual: `max |b − A x|`.
+        steps: The solver's iterations.
+        status: A `Status` code.
+        culprit: The link whose cost or perturbation is faulty, else −1. For a faulty entry of a
+            demand vector it is `num_links` plus the node's position.
+    """
+
+    flow: Float[Array, "*batch links"]
+    potential: Float[Array, "*batch nodes"]
+    value: Float[Array, "*batch"]
+    residual: Float[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    culprit: Int[Array, "*batch"]
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether conservation and optimality hold on the whole network."""
+        return self.status == Status.CONVERGED.value
+
+
+def solution_shapes(graph: Graph, dtype: Any, *batch: int) -> Any:
+    floats = [(graph.num_links,), (graph.num_nodes,), (), ()]
+    shapes: list[Any] = [shaped(dtype, *batch, *shape) for shape in floats]
+    return Solution(*shapes, *[shaped(jnp.int32, *batch)] * 3)
+
+
+def unsolved(graph: Graph, dtype: Any, size: int) -> Solution:
+    blank = jax.tree.map(jnp.zeros_like, solution_shapes(graph, dtype, size))
+    return eqx.tree_at(lambda s: s.status, blank, blank.status + Status.NOT_APPLICABLE.value)
+
+
+class Failures(NamedTuple):
+    """What an error message needs to know, for each traveler. `od` is None for a demand vector."""
+
+    status: Array
+    culprit: Array
+    residual: Array
+    od: OD | None
+
+    def error(self, graph: Graph) -> PurcError | None:
+        """The error to raise for concrete results, if any."""
+        failed = np.flatnonzero(np.asarray(self.status))
+        if not len(failed):
+            return None
+        count, first = np.size(self.status), failed[0]
+        code, culprit, residual, od = jax.tree.map(
+            lambda values: np.broadcast_to(np.asarray(values).ravel(), count)[first], self
+        )
+        status = Status(code)
+        trip = "the demand"
+        if od is not None and status != Status.UNKNOWN_NODE:
+            origin, destination = graph.node_ids[od.origin], graph.node_ids[od.destination]
+            trip = f"the trip from node {origin} to node {destination}"
+        if culprit >= graph.num_links:
+            place = f"the demand at node {graph.node_ids[culprit - graph.num_links]}"
+        else:
+            place = graph.describe_link(culprit)
+            place = f"the cost of {place}" if status == Status.NON_FINITE_INPUT else place
+        cause = {
+            Status.STEP_LIMIT: f"{trip} did not converge (residual {residual:.1e})",
+            Status.UNREACHABLE: f"{trip} cannot be routed: a destination is unreachable",
+            Status.NON_FINITE_INPUT: f"{place} is NaN or not finite",
+            Status.INVALID_PERTURBATION: f"the perturbation of {place} is invalid",
+            Status.UNBALANCED_DEMAND: "the demand is unbalanced",
+            Status.UNKNOWN_NODE: f"an origin or destination is outside 0..{graph.num_nodes - 1}",
+            Status.NOT_APPLICABLE: f"the solver does not apply to {trip}",
+        }[status]
+        message = f"{cause}. {status.advice}"
+        if status == Status.STEP_LIMIT and residual.dtype == np.float32:
+            message += " float32 may be too coarse here: enable jax_enable_x64 and pass float64."
+        if count > 1:
+            message += f" ({len(failed)} of {count} travelers failed; this is number {first}.)"
+        solver_failed = status in (Status.STEP_LIMIT, Status.UNREACHABLE, Status.NOT_APPLICABLE)
+        return SolveError(message) if solver_failed else InputError(message)
+
+
+def raise_failures(graph: Graph, failures: Failures) -> None:
+    if error := failures.error(graph):
+        raise error
+
+
+def raise_when_run(graph: Graph, failures: Failures) -> None:
+    """Make a compiled CPU program raise. It calls back only if there is a failure."""
+    check = partial(host_call, "cpu", lambda _, found: raise_failures(graph, found), has_effect=True)
+    jax.lax.cond(
+        failures.status.any(), lambda: check(shaped(jnp.int32), failures), lambda: jnp.int32(0)
+    )
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -1,0 +1,10 @@
+"""Solvers: small immutable values that `solve` and `load` take as `solver=`."""
+
+from .active_set import ActiveSet
+from .auto import Auto
+from .base import AbstractSolver
+from .first_order import Optax
+from .interior_point import InteriorPoint
+from .newton import Newton
+
+__all__ = ["AbstractSolver", "ActiveSet", "Auto", "InteriorPoint", "Newton", "Optax"]

@@ -1,0 +1,85 @@
+"""The paper's damped Newton method on the dual (section 4.1), regularised."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..laplacian import Backend, Laplacian, check_backend
+from ..problem import Problem
+from .base import AbstractIterativeSolver, Guess, Iterate
+from .optimality import assess, without_traces
+from .paths import shortest_path_potentials
+
+
+@final
+class Newton(AbstractIterativeSolver):
+    """Dual Newton steps with a line search, from shortest-path potentials or `init`.
+
+    The Hessian has nothing for a link without flow, so each link gets an extra conductance. That
+    fades with the residual, and with the link's distance from taking flow.
+    """
+
+    tol: float | None = eqx.field(default=None, static=True)
+    max_steps: int = eqx.field(default=500, static=True)
+    backend: Backend = eqx.field(default="auto", static=True)
+
+    def __check_init__(self) -> None:
+        check_backend(self.backend)
+
+    def iterate(self, problem: Problem, guess: Guess | None, enabled: Bool[Array, ""]) -> Iterate:
+        graph, h, ground = problem.graph, problem.h, problem.ground
+        tol, volume = self.tolerance(problem.cost.dtype), problem.volume
+        none = jnp.zeros_like(problem.cost)
+        threshold, half, full = jax.vmap(h.marginal)(none + volume * jnp.array([[0], [0.5], [1]]))
+        span = 2 * (full - half)
+
+        def step(last: Iterate) -> Iterate:
+            surplus, flow = problem.surplus(last.potential), problem.flow_at(last.potential)
+            unmet = jnp.minimum(last.residual / volume, 1)
+            reach = span.mean() * unmet
+            nearness = reach / (reach + jnp.maximum(threshold - surplus, 0))
+            extra = 0.1 * volume / span * unmet * nearness**2
+            conductance = jnp.where(problem.is_open, h.flow_slope(surplus) + extra, 0)
+            excess = problem.b - graph.net_inflow(flow)
+            direction = Laplacian.factorise(graph, conductance, ground, self.backend).solve(excess)
+            along = graph.tension(direction)
+            length = _step_length(problem, surplus, flow, along, excess @ direction)
+            estimate = flow + length * conductance * along
+            potential = last.potential + length * direction
+            return assess(problem, potential, estimate, tol, last.steps + 1)
+
+        def goes_on(last: Iterate) -> Array:
+            hopeful = enabled & routable & jnp.isfinite(last.residual)
+            return hopeful & ~last.converged & (last.steps < self.max_steps)
+
+        start, routable = shortest_path_potentials(problem, enabled)
+        start = start if guess is None else guess.potential - guess.potential[ground]
+        last = jax.lax.while_loop(goes_on, step, assess(problem, start, None, tol, jnp.int32(0)))
+        return without_traces(problem, last, threshold, tol)
+
+
+def _step_length(
+    problem: Problem, surplus: Array, flow: Array, along: Array, rate: Array
+) -> Float[Array, ""]:
+    """Bisect on the dual's slope, which, unlike its value, stays accurate near the maximum."""
+
+    def slope(length: Array) -> Array:
+        change = problem.h.flow(surplus + length * along) - flow
+        return rate - jnp.where(problem.is_open, change * along, 0).sum()
+
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, length, at_length, tries = state
+        low, high = jnp.where(at_length > 0, length, low), jnp.where(at_length > 0, high, length)
+        length = jnp.where(high < jnp.inf, (low + high) / 2, 2 * low)
+        return low, high, length, slope(length), tries + 1
+
+    def unsettled(state: tuple[Array, ...]) -> Array:
+        *_, length, at_length, tries = state
+        return ~(jnp.abs(at_length) <= 0.1 * rate) & (rate > 0) & (tries < 40) & (length < 64)
+
+    one = jnp.ones_like(rate)
+    start: tuple[Array, ...] = (0 * one, jnp.inf * one, one, slope(one), jnp.int32(0))
+    return jax.lax.while_loop(unsettled, narrow, start)[2]

@@ -1,0 +1,69 @@
+"""When a flow counts as the solution."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..problem import Problem
+from .base import Iterate
+
+
+def rounding(problem: Problem, potential: Float[Array, " nodes"]) -> Float[Array, " links"]:
+    """How far rounding may have moved `Aᵀu − c`. Potentials that ran away excuse nothing."""
+    cost = jnp.where(problem.is_open, jnp.abs(problem.cost), 0)
+    at_tail, at_head = problem.graph.at_ends(jnp.abs(potential))
+    sane = 1e3 * (jnp.abs(problem.b) @ jnp.abs(potential) / problem.volume + cost.mean())
+    return 2 * jnp.finfo(cost.dtype).eps * (cost + jnp.minimum(at_tail + at_head, sane))
+
+
+def assess(
+    problem: Problem,
+    potential: Float[Array, " nodes"],
+    estimate: Float[Array, " links"] | None,
+    tol: float,
+    steps: Int[Array, ""],
+) -> Iterate:
+    """Recover the flow `∇H*(Aᵀu − c)`, which is optimal as soon as it conserves.
+
+    A small scale magnifies the rounding in `Aᵀu − c`. Of the flows which that rounding leaves
+    possible, the one nearest to `estimate` is taken.
+    """
+    surplus, blur = problem.surplus(potential), rounding(problem, potential)
+    flow = problem.h.flow(surplus if estimate is None else surplus - blur)
+    if estimate is not None:
+        flow = jnp.clip(estimate, flow, problem.h.flow(surplus + blur))
+    flow = jnp.where(problem.is_open, flow, 0)
+    residual = jnp.abs(problem.b - problem.graph.net_inflow(flow)).max()
+    allowed = tol * problem.volume + 16 * jnp.finfo(flow.dtype).eps * flow.max()
+    converged = (residual <= allowed) & jnp.isfinite(allowed)
+    return Iterate(flow, potential, residual, converged, steps)
+
+
+def without_traces(
+    problem: Problem, last: Iterate, threshold: Float[Array, " links"], tol: float
+) -> Iterate:
+    """Zero the traces of flow on links that can do without, as far as the tolerance allows.
+
+    Left in, they would count as used and spoil derivatives.
+    """
+    flow = jnp.where((last.flow < tol * problem.volume) & (threshold > -jnp.inf), 0, last.flow)
+    residual = jnp.abs(problem.b - problem.graph.net_inflow(flow)).max()
+    harmless = residual <= jnp.maximum(tol * problem.volume, last.residual)
+    return last._replace(
+        flow=jnp.where(harmless, flow, last.flow),
+        residual=jnp.where(harmless, residual, last.residual),
+    )
+
+
+def agrees(
+    problem: Problem, flow: Float[Array, " links"], potential: Float[Array, " nodes"], tol: float
+) -> Bool[Array, ""]:
+    """Whether flows found by other means are optimal for these potentials, on every link."""
+    h, surplus = problem.h, problem.surplus(potential)
+    blur = 256 * jnp.finfo(flow.dtype).eps * jnp.abs(problem.b @ potential)
+    blur = blur if flow.dtype == jnp.float64 else blur / 32
+    if h.defines("conjugate"):
+        holds = (h.flow(surplus - blur) <= flow + tol) & (flow - tol <= h.flow(surplus + blur))
+    else:
+        not_more = (flow <= tol) | (h.marginal(jnp.abs(flow - tol)) <= surplus + blur)
+        holds = not_more & (surplus - blur <= h.marginal(flow + tol))
+    return holds.all()
