@@ -118,6 +118,8 @@ def _lower(ctx: Any, *operands: Any, call: _Call, shapes: tuple, size: int, want
             outputs = [jnp.zeros((), dtype) for _, dtype in shapes]
         else:
             static = jax.tree.unflatten(call.static_tree, call.static_leaves)
+            # XLA would otherwise evaluate, slowly, whatever depends on constant inputs alone.
+            leaves = jax.lax.optimization_barrier(leaves)
             args = eqx.combine(jax.tree.unflatten(call.in_tree, leaves), static)
             context = Context(platform, size, jax.tree.unflatten(call.out_tree, wanted))
             outputs = call.out_tree.flatten_up_to(call.function(context, *args))

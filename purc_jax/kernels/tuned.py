@@ -1,12 +1,10 @@
 """Run the active-set kernel on blocks of travelers, from any thread."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 
 from .active_set import Outcomes, SparseFlows, Travelers, Workspace, solve_travelers
 from .compile import indices, offsets, read_only
+from .pool import Pool
 from .roads import Roads
 
 
@@ -15,17 +13,8 @@ class TunedSolver:
 
     def __init__(self, roads: Roads) -> None:
         self.roads = roads
-        self._spare: list[tuple[Workspace, np.ndarray, np.ndarray]] = []
-
-    @contextmanager
-    def _memory(self) -> Iterator[tuple[Workspace, np.ndarray, np.ndarray]]:
-        try:
-            memory = self._spare.pop()
-        except IndexError:
-            room = 2 * len(self.roads.tail) + 2**16
-            memory = Workspace.allocate(self.roads), indices(room), np.zeros(room)
-        yield memory
-        self._spare.append(memory)
+        room = 2 * len(roads.tail) + 2**16
+        self._pool = Pool(lambda: (Workspace.allocate(roads), indices(room), np.zeros(room)))
 
     def solve(
         self,
@@ -43,7 +32,7 @@ class TunedSolver:
             potential = np.zeros((count, 0))
         out = Outcomes(*np.zeros((2, count)), *np.zeros((2, count), np.int32), potential)
         sizes, links, flows, done = [], [], [], 0
-        with self._memory() as (workspace, link, flow):
+        with self._pool.borrow() as (workspace, link, flow):
             while done < count:
                 found = SparseFlows(np.zeros(count - done + 1, np.int64), link, flow)
                 solved = solve_travelers(

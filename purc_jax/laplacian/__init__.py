@@ -48,9 +48,12 @@ class Laplacian(eqx.Module):
         share, pivot = batch_call(_factorise, shapes, backend, graph, conductance, ground)
         return Laplacian(graph, share, pivot, backend)
 
-    def solve(self, inflow: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
-        """The potentials whose currents have this net inflow."""
-        return batch_call(_solve, inflow, self.backend, self.graph, self.share, self.pivot, inflow)
+    def balance(
+        self, inflow: Float[Array, " nodes"], current: Float[Array, " links"]
+    ) -> tuple[Float[Array, " nodes"], Float[Array, " links"]]:
+        """The `u` and `Aᵀu` for which `current + g Aᵀu` has this net inflow."""
+        args = self.backend, self.graph, self.share, self.pivot, inflow, current
+        return batch_call(_balance, (inflow, current), *args)
 
 
 def respond(
@@ -73,7 +76,7 @@ def respond(
 
     def potentials(_: object, inflow: Array) -> Array:
         if factored is not None:
-            return factored.solve(inflow)
+            return factored.balance(inflow, jnp.zeros_like(fixed))[0]
         return batch_call(_potentials, inflow, backend, graph, inflow, fixed, ground)
 
     driven = conductance * jnp.where(conducts, force, 0)
@@ -102,8 +105,8 @@ def _factorise(context: Context, backend: Backend, *args: object) -> tuple[Array
     return _module(context, backend).factorise(context, *args)
 
 
-def _solve(context: Context, backend: Backend, *args: object) -> Array:
-    return _module(context, backend).solve(context, *args)
+def _balance(context: Context, backend: Backend, *args: object) -> tuple[Array, Array]:
+    return _module(context, backend).balance(context, *args)
 
 
 def _potentials(context: Context, backend: Backend, *args: object) -> Array:

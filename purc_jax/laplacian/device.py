@@ -36,7 +36,7 @@ def factorise(
     return jnp.pad(share, ((0, 1), (0, 0))).T, pivot.T
 
 
-def solve(
+def _solve(
     context: Context,
     graph: Graph,
     share: Float[Array, "rows fill"],
@@ -55,6 +55,18 @@ def solve(
     return _get(_run(plan.backward, passed_on, values), rank).T
 
 
+def balance(
+    context: Context,
+    graph: Graph,
+    share: Float[Array, "rows fill"],
+    pivot: Float[Array, "rows nodes"],
+    inflow: Float[Array, "rows nodes"],
+    current: Float[Array, "rows links"],
+) -> tuple[Float[Array, "rows nodes"], Float[Array, "rows links"]]:
+    potential = _solve(context, graph, share, pivot, inflow - over_rows(graph.net_inflow, current))
+    return potential, over_rows(graph.tension, potential)
+
+
 def potentials(
     context: Context,
     graph: Graph,
@@ -62,7 +74,7 @@ def potentials(
     conductance: Float[Array, "rows links"],
     ground: Int[Array, " rows"],
 ) -> Float[Array, "rows nodes"]:
-    return solve(context, graph, *factorise(context, graph, conductance, ground), inflow)
+    return _solve(context, graph, *factorise(context, graph, conductance, ground), inflow)
 
 
 def circulation(

@@ -1,14 +1,17 @@
 """The Laplacian solve in Numba, with the rows of a batch spread over threads."""
 
 from collections.abc import Callable
+from functools import lru_cache, partial
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..batching import Context
 from ..graph import Graph
 from ..host import host_call, rows_of, shaped
-from ..kernels import elimination
+from ..kernels.lanes import LANES, Packed, balance_lanes, factorise_lanes
+from ..kernels.pool import Pool
 from ..kernels.circuits import Circuits
 from ..kernels.compile import read_only
 from ..kernels.threads import parallel_map, split
@@ -16,56 +19,52 @@ from ..kernels.tuned import compress, owners
 from .ordering import ordering
 
 Entries = tuple[np.ndarray, np.ndarray]
+SMALL_NETWORK = 500  # links
 BLOCK_ENTRIES = 2**21  # of a dense array, in one task
 
 
 def factorise(
     context: Context, graph: Graph, conductance: Float[Array, "rows links"], ground: Int[Array, " rows"]
 ) -> tuple[Float[Array, "rows fill"], Float[Array, "rows nodes"]]:
-    order, nodes = ordering(graph), graph.num_nodes
-
-    def fill(out: tuple[np.ndarray, np.ndarray], conductance: np.ndarray, ground: np.ndarray) -> None:
-        def run(rows: slice) -> None:
-            share, pivot = (part[rows].astype(np.float64, copy=False) for part in out)
-            elimination.factorise_rows(
-                order.pattern,
-                order.tail,
-                order.head,
-                _doubles(conductance, rows),
-                order.rank[rows_of(ground, rows)],
-                share,
-                pivot,
-                np.empty((2, nodes)),
-            )
-            if share.dtype != out[0].dtype:
-                out[0][rows], out[1][rows] = share, pivot
-
-        _in_blocks(run, context.size, order.fill)
-
-    shapes = tuple(shaped(conductance.dtype, context.size, n) for n in (order.fill + 1, nodes))
-    return host_call(context.platform, fill, shapes, conductance, ground)
-
-
-def solve(
-    context: Context,
-    graph: Graph,
-    share: Float[Array, "rows fill"],
-    pivot: Float[Array, "rows nodes"],
-    inflow: Float[Array, "rows nodes"],
-) -> Float[Array, "rows nodes"]:
     order = ordering(graph)
+    kernel = partial(factorise_lanes, order.pattern, order.tail, order.head)
+    sizes, grounded = (order.fill + 1, graph.num_nodes), jnp.asarray(order.rank)[ground, None]
+    return _on_all_links(context, graph, kernel, sizes, conductance, grounded)
 
-    def fill(out: np.ndarray, *inputs: np.ndarray) -> None:
+
+def balance(
+    context: Context, graph: Graph, *args: Array
+) -> tuple[Float[Array, "rows nodes"], Float[Array, "rows links"]]:
+    order = ordering(graph)
+    kernel = partial(balance_lanes, order.pattern, order.rank, order.tail, order.head)
+    return _on_all_links(context, graph, kernel, (graph.num_nodes, graph.num_links), *args)
+
+
+@lru_cache(maxsize=8)
+def _workspaces(graph: Graph) -> Pool[Packed]:
+    return Pool(partial(Packed.allocate, graph.num_nodes, ordering(graph).fill))
+
+
+def _on_all_links(
+    context: Context, graph: Graph, kernel: Callable[..., None], sizes: tuple[int, int], *args: Array
+) -> tuple[Array, Array]:
+    """Run `kernel(workspace, *inputs, *outputs)` on blocks of rows, always in float64."""
+    dtype, pool = args[0].dtype, _workspaces(graph)
+    blocks = [slice(row, row + LANES) for row in range(0, context.size, LANES)]
+
+    def fill(out: tuple[np.ndarray, np.ndarray], *inputs: np.ndarray) -> None:
         def run(rows: slice) -> None:
-            result = np.empty((rows.stop - rows.start, graph.num_nodes))
-            own = (_doubles(part, rows) for part in inputs)
-            elimination.substitute_rows(order.pattern, order.rank, *own, result, result[0].copy())
-            out[rows] = result
+            own = [read_only(part if len(part) == 1 else part[rows], np.float64) for part in inputs]
+            results = [part[rows].astype(np.float64, copy=False) for part in out]
+            with pool.borrow() as workspace:
+                kernel(workspace, *own, *results)
+            if dtype != np.float64:
+                out[0][rows], out[1][rows] = results
 
-        _in_blocks(run, context.size, order.fill // 8)
+        _run_blocks(run, blocks, graph)
 
-    shape = shaped(inflow.dtype, context.size, graph.num_nodes)
-    return host_call(context.platform, fill, shape, share, pivot, inflow)
+    shapes = tuple(shaped(dtype, context.size, size) for size in sizes)
+    return host_call(context.platform, fill, shapes, *args)
 
 
 def potentials(context: Context, graph: Graph, *args: Array) -> Float[Array, "rows nodes"]:
@@ -106,19 +105,17 @@ def _on_conducting_links(
             out[rows] = 0
             out[rows][entries] = values
 
-        _in_blocks(run, context.size, graph.num_links)
+        _run_blocks(run, split(context.size, max(BLOCK_ENTRIES // graph.num_links, 1)), graph)
 
     shape = shaped(drive.dtype, context.size, drive.shape[1])
     reuse = {0: 0} if len(drive) == context.size else None
     return host_call(context.platform, fill, shape, drive, conductance, ground, reuse=reuse)
 
 
-def _doubles(array: np.ndarray, rows: slice) -> np.ndarray:
-    return read_only(array if len(array) == 1 else array[rows], np.float64)
-
-
-def _in_blocks(run: Callable[[slice], None], count: int, width: int) -> None:
-    """Waking a thread takes longer than a small job, which therefore stays in this one."""
-    small = count * width < 2**14
-    blocks = [slice(0, count)] if small else split(count, max(BLOCK_ENTRIES // (width + 1), 1))
-    parallel_map(lambda index: run(blocks[index]), len(blocks))
+def _run_blocks(run: Callable[[slice], None], blocks: list[slice], graph: Graph) -> None:
+    """On a small network, threads would only queue for the interpreter."""
+    if graph.num_links < SMALL_NETWORK:
+        for rows in blocks:
+            run(rows)
+    else:
+        parallel_map(lambda index: run(blocks[index]), len(blocks))

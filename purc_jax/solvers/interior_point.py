@@ -14,10 +14,14 @@ from jaxtyping import Array, Bool, Float
 from ..laplacian import Backend, Laplacian, check_backend
 from ..problem import Problem
 from .base import AbstractIterativeSolver, Guess, Iterate
-from .optimality import assess, without_traces
+from .newton import Newton
+from .optimality import Scales, assess, without_traces
 
 PerLink = Float[Array, " links"]
-K = dict(x0=0.1, z0=1.0, keep=1.0, floor=1.0, frac=0.995, warm=1e-3, tight=0.1)
+
+STEP_FRACTION = 0.995  # of the way to the boundary
+COLD_MARGIN, WARM_MARGIN = 0.3, 1e-3  # how far inside the boundary the start is put
+STEPS_WITH_KINKS = 60  # after which Newton's line search takes over
 
 
 class _Point(NamedTuple):
@@ -25,12 +29,16 @@ class _Point(NamedTuple):
     marginal: PerLink  # a subgradient of h at the flow; at a kink the flow does not determine it
     slack: PerLink
     potential: Float[Array, " nodes"]
+    tension: PerLink
 
 
 class _Direction(NamedTuple):
+    """The changes in flow and slack are relative ones."""
+
     flow: PerLink
     slack: PerLink
     potential: Float[Array, " nodes"]
+    tension: PerLink
 
 
 @final
@@ -41,99 +49,119 @@ class InteriorPoint(AbstractIterativeSolver):
     """
 
     tol: float | None = eqx.field(default=None, static=True)
-    max_steps: int = eqx.field(default=150, static=True)
+    max_steps: int = eqx.field(default=200, static=True)
     backend: Backend = eqx.field(default="auto", static=True)
 
     def __check_init__(self) -> None:
         check_backend(self.backend)
 
     def iterate(self, problem: Problem, guess: Guess | None, enabled: Bool[Array, ""]) -> Iterate:
-        tol, h, is_open = self.tolerance(problem.cost.dtype), problem.h, problem.is_open
-        none = jnp.zeros_like(problem.cost)
-        levels = problem.volume * jnp.array([[0], [0.5], [1]], none.dtype)
-        threshold, half, full = jax.vmap(h.marginal)(none + levels)
-        size = jnp.where(is_open, jnp.abs(problem.cost + half) + 2 * (full - half), 0)
-        typical = _typical(size, is_open)
-
-        def step(state: tuple[_Point, Iterate]) -> tuple[_Point, Iterate]:
-            point, last = state
-            point = self._advance(problem, point, is_open & running(last), threshold, typical)
-            now = assess(problem, point.potential, point.flow, tol * K["tight"], last.steps + 1)
-            # Potentials overflow where no flow meets the demand. The last finite ones show why.
-            finite = jnp.isfinite(point.potential).all()
-            kept = last._replace(residual=last.residual + jnp.inf, steps=jnp.int32(self.max_steps))
-            return point, jax.tree.map(lambda new, old: jnp.where(finite, new, old), now, kept)
+        tol, scales = self.tolerance(problem.cost.dtype), Scales.of(problem)
+        limit = self.max_steps if problem.h.is_smooth else min(self.max_steps, STEPS_WITH_KINKS)
 
         def running(last: Iterate) -> Array:
-            return enabled & ~last.converged & (last.steps < self.max_steps)
+            return enabled & ~last.converged & (last.steps < limit)
 
-        start = _starting_point(problem, guess, typical)
-        first = Iterate(none, start.potential, problem.volume, jnp.array(False), jnp.int32(0))
+        # Testing for convergence is a third of a step's work, so it waits for a small barrier.
+        ripe = 10 * tol * problem.volume * scales.cost if problem.h.is_smooth else jnp.inf
+
+        def stride(state: tuple[_Point, Iterate]) -> tuple[_Point, Iterate]:
+            point, last = state
+
+            def unripe(state: tuple[_Point, Array, Array]) -> Array:
+                _, barrier, steps = state
+                return running(last) & (steps < limit) & ((barrier > ripe) | (steps == last.steps))
+
+            def step(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
+                return *self._advance(problem, scales, state[0], last.residual), state[2] + 1
+
+            point, barrier, steps = jax.lax.while_loop(unripe, step, (point, scales.cost, last.steps))
+            point = point._replace(tension=problem.graph.tension(point.potential))
+            steps = jnp.where(barrier < 0, limit, steps)
+            # Aiming lower leaves room to zero the traces of flow afterwards.
+            return point, assess(problem, point.potential, point.flow, tol / 4, steps)
+
+        start = _starting_point(problem, scales, guess)
+        first = Iterate(start.flow, start.potential, problem.volume, jnp.array(False), jnp.int32(0))
         if guess is not None:
             first = assess(problem, start.potential, guess.flow, tol, first.steps)
-        _, last = jax.lax.while_loop(lambda state: running(state[1]), step, (start, first))
-        return without_traces(problem, last, threshold, tol)
+        _, last = jax.lax.while_loop(lambda state: running(state[1]), stride, (start, first))
+        last = last._replace(converged=last.converged | (last.residual <= tol * problem.volume))
+        last = without_traces(problem, last, scales.threshold, tol)
+        if limit == self.max_steps:
+            return last
+
+        # Steps can cycle around kinks. Newton's cannot, since each raises the dual objective.
+        newton = Newton(tol, self.max_steps - limit, self.backend)
+        more = newton.iterate(problem, Guess(None, last.potential), enabled & ~last.converged)
+        more = more._replace(steps=last.steps + more.steps)
+        return jax.tree.map(lambda own, other: jnp.where(last.converged, own, other), last, more)
 
     def _advance(
-        self, problem: Problem, point: _Point, live: Array, threshold: PerLink, typical: Array
-    ) -> _Point:
-        graph, h = problem.graph, problem.h
-        x, t, z, u = point
-        count = jnp.maximum(live.sum(), 1).astype(x.dtype)
-        barrier = jnp.where(live, x * z, 0).sum() / count
+        self, problem: Problem, scales: Scales, point: _Point, residual: Array
+    ) -> tuple[_Point, Array]:
+        """One step. Also returns the barrier it aimed at, or −1 if it broke down."""
+        graph, h, live = problem.graph, problem.h, problem.is_open
+        x, t, z, u, tension = point
+        count = jnp.maximum(problem.is_open.sum(), 1).astype(x.dtype)
+
+        def mean(values: PerLink) -> Array:
+            return jnp.where(live, values, 0).sum() / count
+
+        # At a kink the flow does not respond at all. Let it seem to, while the residual is large.
         slope = h.flow_slope(t)
-        slope = jnp.where(slope > 0, slope, K["floor"] * barrier / typical**2)
+        slope = jnp.where(slope > 0, slope, jnp.minimum(10 * residual, problem.volume) / scales.span)
         conductance = jnp.where(live, 1 / (1 / slope + z / x), 0)
         laplacian = Laplacian.factorise(graph, conductance, problem.ground, self.backend)
-        violation = jnp.where(live, t + problem.cost - graph.tension(u) - z, 0)
-        own = jnp.where(live, x, 0)
+        violation = jnp.where(live, t + problem.cost - tension - z, 0)
 
-        def direction(slack_change: PerLink, share: Array) -> _Direction:
-            push = conductance * (slack_change - share * violation)
-            du = laplacian.solve(share * problem.b - graph.net_inflow(share * own + push))
-            dx = push + conductance * graph.tension(du)
-            return _Direction(dx, jnp.where(live, slack_change - z * dx / x, 0), du)
+        def direction(product_change: PerLink | float) -> _Direction:
+            push = conductance * (z * product_change - violation)
+            du, d_tension = laplacian.balance(problem.b, jnp.where(live, x + push, 0))
+            flow_change = (push + conductance * d_tension) / x
+            return _Direction(flow_change, jnp.where(live, product_change - flow_change, 0), du, d_tension)
 
-        def longest(d: _Direction) -> Array:
-            return 1 / jnp.maximum(jnp.maximum(-d.flow / x, -d.slack / z).max(), 1e-3)
+        def longest(d: _Direction, fraction: float) -> Array:
+            return fraction / jnp.maximum(-jnp.minimum(d.flow, d.slack).min(), fraction)
 
-        predictor = direction(-z, jnp.ones_like(barrier))
-        length = jnp.minimum(longest(predictor), 1)
-        hoped = (x + length * predictor.flow) * (z + length * predictor.slack)
-        centring = (jnp.where(live, hoped, 0).sum() / count / barrier) ** 3
-        centring = jnp.clip(centring, 1e-6, 0.9)
-        aim = centring * barrier - length * predictor.flow * predictor.slack
-        d = direction(aim / x - z, 1 - K["keep"] * centring)
-        length = jnp.minimum(K["frac"] * longest(d), 1)
+        barrier, predictor = mean(x * z), direction(-1.0)
+        length, second_order = longest(predictor, 1.0), predictor.flow * predictor.slack
+        left = 1 - length + length**2 * mean(x * z * second_order) / barrier
+        centring = jnp.clip(left ** 3, 1e-6, 0.9)
+        aim = centring * barrier
+        if not h.is_smooth:
+            aim = jnp.maximum(aim, mean(conductance * violation**2))
+        # Where flow and slack both vanish, as on zero-cost connectors, the predictor only halves
+        # them. Near the end, four times the usual correction takes them the whole way.
+        weight = jnp.where((left < 0.31) & (length > 0.9), 3.9, 1)
+        d = direction(aim / (x * z) - 1 - weight * second_order)
+        length = longest(d, STEP_FRACTION)
 
-        flow = x + length * d.flow
+        flow = x * (1 + length * d.flow)
         marginal = h.marginal(flow)
         if not h.is_smooth:
             # Across a kink, following the flow overshoots; following the marginal cost does not.
-            by_slope = t + length * d.flow / slope
-            nearer = (jnp.abs(by_slope - t) < jnp.abs(marginal - t)) & (threshold > -jnp.inf)
+            by_slope = t + (flow - x) / slope
+            nearer = (jnp.abs(by_slope - t) < jnp.abs(marginal - t)) & (scales.threshold > -jnp.inf)
             on_curve = jnp.clip(h.flow(by_slope), jnp.minimum(x, flow), jnp.maximum(x, flow))
             flow, marginal = jnp.where(nearer, on_curve, flow), jnp.where(nearer, by_slope, marginal)
-        return _Point(flow, marginal, z + length * d.slack, u + length * d.potential)
+        # Potentials overflow where no flow meets the demand. The last finite ones show why.
+        moved = u + length * d.potential
+        finite = jnp.isfinite(moved.sum())
+        u, tension = jnp.where(finite, moved, u), tension + length * d.tension
+        return _Point(flow, marginal, z * (1 + length * d.slack), u, tension), jnp.where(finite, aim, -1)
 
 
-def _typical(size: PerLink, is_open: Array) -> Float[Array, ""]:
-    """A geometric mean, which a few prohibitive costs do not sway."""
-    logs = jnp.where(is_open, jnp.log(size), 0)
-    return jnp.exp(logs.sum() / jnp.maximum(is_open.sum(), 1).astype(size.dtype))
-
-
-def _starting_point(problem: Problem, guess: Guess | None, typical: Array) -> _Point:
-    """Every link starts with the same product of flow and slack."""
+def _starting_point(problem: Problem, scales: Scales, guess: Guess | None) -> _Point:
+    """The margin added to a link's flow, times its slack, is the same on all links."""
     h, volume = problem.h, problem.volume
     if guess is None:
-        potential, flow = jnp.zeros_like(problem.b), jnp.zeros_like(problem.cost)
-        margin, least_slack = K["x0"] * volume, K["z0"] * typical
+        potential, flow, margin = jnp.zeros_like(problem.b), jnp.zeros_like(problem.cost), COLD_MARGIN
     else:
-        potential = guess.potential - guess.potential[problem.ground]
+        potential, margin = guess.potential - guess.potential[problem.ground], WARM_MARGIN
         flow = jnp.minimum(problem.flow_at(potential), volume) if guess.flow is None else guess.flow
-        margin, least_slack = K["warm"] * volume, K["warm"] * typical
-    reduced = jnp.where(problem.is_open, problem.cost - problem.graph.tension(potential), 0)
-    slack = jnp.maximum(reduced + h.marginal(flow + margin), 0) + least_slack
-    flow += margin * least_slack / slack
-    return _Point(flow, h.marginal(flow), slack, potential)
+    tension = problem.graph.tension(potential)
+    reduced = jnp.where(problem.is_open, problem.cost - tension, 0)
+    slack = jnp.maximum(reduced + h.marginal(flow + margin * volume), 0) + margin * scales.cost
+    flow += margin**2 * volume * scales.cost / slack
+    return _Point(flow, h.marginal(flow), slack, potential, tension)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..laplacian import Backend, Laplacian, check_backend
 from ..problem import Problem
 from .base import AbstractIterativeSolver, Guess, Iterate
-from .optimality import assess, without_traces
+from .optimality import Scales, assess, without_traces
 from .paths import shortest_path_potentials
 
 
@@ -32,9 +32,7 @@ class Newton(AbstractIterativeSolver):
     def iterate(self, problem: Problem, guess: Guess | None, enabled: Bool[Array, ""]) -> Iterate:
         graph, h, ground = problem.graph, problem.h, problem.ground
         tol, volume = self.tolerance(problem.cost.dtype), problem.volume
-        none = jnp.zeros_like(problem.cost)
-        threshold, half, full = jax.vmap(h.marginal)(none + volume * jnp.array([[0], [0.5], [1]]))
-        span = 2 * (full - half)
+        threshold, span, _ = Scales.of(problem)
 
         def step(last: Iterate) -> Iterate:
             surplus, flow = problem.surplus(last.potential), problem.flow_at(last.potential)
@@ -43,10 +41,9 @@ class Newton(AbstractIterativeSolver):
             nearness = reach / (reach + jnp.maximum(threshold - surplus, 0))
             extra = 0.1 * volume / span * unmet * nearness**2
             conductance = jnp.where(problem.is_open, h.flow_slope(surplus) + extra, 0)
-            excess = problem.b - graph.net_inflow(flow)
-            direction = Laplacian.factorise(graph, conductance, ground, self.backend).solve(excess)
-            along = graph.tension(direction)
-            length = _step_length(problem, surplus, flow, along, excess @ direction)
+            laplacian = Laplacian.factorise(graph, conductance, ground, self.backend)
+            direction, along = laplacian.balance(problem.b, flow)
+            length = _step_length(problem, surplus, flow, along, conductance @ along**2)
             estimate = flow + length * conductance * along
             potential = last.potential + length * direction
             return assess(problem, potential, estimate, tol, last.steps + 1)

@@ -1,10 +1,30 @@
 """When a flow counts as the solution."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..problem import Problem
 from .base import Iterate
+
+
+class Scales(NamedTuple):
+    """The problem's own units, which make the solvers' constants independent of the user's."""
+
+    threshold: Float[Array, " links"]  # h'(0)
+    span: Float[Array, " links"]  # about how much h' rises over the demand
+    cost: Float[Array, ""]  # a typical marginal cost
+
+    @staticmethod
+    def of(problem: Problem) -> "Scales":
+        flows = problem.volume * jnp.array([[0], [0.5], [1]], problem.cost.dtype)
+        threshold, half, full = jax.vmap(problem.h.marginal)(jnp.zeros_like(problem.cost) + flows)
+        span, finite = 2 * (full - half), problem.cost < jnp.inf
+        # A geometric mean, which a few prohibitive costs do not sway.
+        logs = jnp.log(jnp.abs(jnp.where(finite, problem.cost + half, 0)) + span)
+        return Scales(threshold, span, jnp.exp(logs.mean()))
 
 
 def rounding(problem: Problem, potential: Float[Array, " nodes"]) -> Float[Array, " links"]:
