@@ -50,7 +50,9 @@ def workload(name: str, pairs: int, seed: int = 0) -> Workload:
     zones = np.array(list(net.zones.values()))
     zones = zones[component[zones] == np.bincount(component).argmax()]
     first, step = np.random.default_rng(seed).integers([0, 1], len(zones), (pairs, 2)).T
-    ods = purc.OD(zones[first].astype(np.int32), zones[(first + step) % len(zones)].astype(np.int32))
+    ods = purc.OD(
+        zones[first].astype(np.int32), zones[(first + step) % len(zones)].astype(np.int32)
+    )
     scale = np.maximum(net.attributes["length"], 0.01)
     return Workload(net, net.attributes["free_flow_time"], scale, ods)
 

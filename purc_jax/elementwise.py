@@ -1,4 +1,4 @@
-"""Derivatives and inverses of functions that act on each link by itself."""
+"""Numerical helpers: derivatives and inverses of functions that act on each link by itself."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +14,11 @@ Elementwise = Callable[[Array], Array]
 def as_float(values: ArrayLike | Any) -> Float[Array, "..."]:
     array = jnp.asarray(values)
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
+
+
+def dot(left: Array, right: Array) -> Array:
+    """`left @ right`, without the reduced precision that accelerators use by default."""
+    return jnp.matmul(left, right, precision="highest")
 
 
 def derivative(function: Elementwise, at: ArrayLike) -> Array:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .demand import OD
-from .elementwise import derivative
-from .laplacian import Backend, respond
+from .elementwise import derivative, dot
+from .laplacian import Backend, Conductance, respond
 from .perturbations import AbstractPerturbation
 from .problem import Problem
 from .solution import Solution
@@ -30,17 +30,22 @@ def is_active(flow: PerLink) -> Bool[Array, " links"]:
     return flow > jnp.finfo(flow.dtype).tiny ** 0.25
 
 
-def conductance(problem: Problem, solution: Solution) -> PerLink:
+def conductance(problem: Problem, solution: Solution) -> Conductance:
     """`∇²h*` on the active links, and 0 on the rest."""
-    h, active = problem.h, is_active(solution.flow)
+    h, x, active = problem.h, solution.flow, is_active(solution.flow)
+    if h.has_affine_slope:
+        one, two = (1 / derivative(h.marginal, jnp.full(x.shape, at, x.dtype)) for at in (1, 2))
+        base, rate = (jnp.where(h.is_valid(), part, 0) for part in (2 * one - two, two - one))
+        return Conductance(x, base, rate)
     if h.is_smooth:
-        return jnp.where(active, 1 / derivative(h.marginal, jnp.where(active, solution.flow, 1)), 0)
+        slope = 1 / derivative(h.marginal, jnp.where(active, x, 1))
+        return Conductance.of(jnp.where(active, slope, 0))
     slope = h.flow_slope(_active_surplus(problem, solution))
     rises = active & (slope > 0) & (slope < jnp.inf)
     # A link held at a kink keeps a trace of conductance, so a change in demand can still cross it.
     mean = jnp.where(rises, slope, 0).sum() / jnp.maximum(rises.sum(), 1).astype(slope.dtype)
     trace = jnp.finfo(slope.dtype).eps ** 0.6 * jax.lax.stop_gradient(jnp.where(mean > 0, mean, 1))
-    return jnp.where(rises, slope, jnp.where(active, trace, 0))
+    return Conductance.of(jnp.where(rises, slope, jnp.where(active, trace, 0)))
 
 
 def tangents(
@@ -49,24 +54,27 @@ def tangents(
     """The changes in flow, potential and value. In `change`, None stands for zero."""
     x, active = solution.flow, is_active(solution.flow)
     slope = conductance(problem, solution)
-    force, d_value = jnp.zeros_like(x), jnp.zeros_like(solution.value)
+    force, d_value = jnp.zeros(x.shape, x.dtype), jnp.zeros((), x.dtype)
 
     def in_h(function: Callable[[AbstractPerturbation], Array]) -> Array:
         return eqx.filter_jvp(function, (problem.h,), (change.h,))[1]
 
     if change.cost is not None:
         force -= change.cost
-        d_value += x @ jnp.where(active, change.cost, 0)
+        d_value += dot(x, jnp.where(active, change.cost, 0))
     if jax.tree.leaves(change.h) and problem.h.is_smooth:
         force -= in_h(lambda h: h.marginal(jnp.where(active, x, 1)))
         d_value += in_h(lambda h: h.value(jnp.where(active, x, 0)).sum())
     elif jax.tree.leaves(change.h):
         surplus = _active_surplus(problem, solution)
-        force += in_h(lambda h: h.flow(surplus)) / jnp.where(active, slope, 1)
+        force += in_h(lambda h: h.flow(surplus)) / jnp.where(active, slope.dense, 1)
         d_value -= in_h(lambda h: h.conjugate(jnp.where(active, surplus, -1e15)).sum())
     d_demand: Any = None if isinstance(problem.demand, OD) else change.demand
     if d_demand is not None:
-        d_value += solution.potential @ d_demand
+        d_value += dot(solution.potential, d_demand)
+    # Under vmap, a reverse pass sums the travelers' shares of a common force. This product with 1
+    # makes that sum a matrix product, which XLA runs twenty times faster on a CPU.
+    force = dot((solution.steps >= 0).astype(x.dtype)[None], force[None])
     d_flow, d_potential = respond(problem.graph, slope, problem.ground, force, d_demand, backend)
     return d_flow, d_potential, d_value
 

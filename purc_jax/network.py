@@ -138,7 +138,16 @@ class Network:
 
     def replace(self, **changes: Any) -> "Network":
         """A copy with some of the constructor's arguments changed, such as `coordinates`."""
-        names = "node_ids tail head attributes labels coordinates zones no_through".split()
+        names = [
+            "node_ids",
+            "tail",
+            "head",
+            "attributes",
+            "labels",
+            "coordinates",
+            "zones",
+            "no_through",
+        ]
         return Network(**{name: getattr(self, name) for name in names} | changes)
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .demand import OD, Demand
-from .elementwise import as_float
+from .elementwise import as_float, dot
 from .errors import InputError
 from .graph import Graph
 from .network import Network
@@ -81,7 +81,7 @@ class Problem(eqx.Module):
         return jnp.where(self.is_open, self.h.flow(self.surplus(potential)), 0)
 
     def dual_value(self, potential: Float[Array, " nodes"]) -> Float[Array, ""]:
-        return self.b @ potential - self.h.conjugate(self.surplus(potential)).sum()
+        return dot(self.b, potential) - self.h.conjugate(self.surplus(potential)).sum()
 
     def screen(self) -> tuple[Int[Array, ""], Int[Array, ""]]:
         """The status that faulty input earns, else 0, and the link or node at fault, else −1.
@@ -97,7 +97,9 @@ class Problem(eqx.Module):
         ]
         if isinstance(self.demand, OD):
             ends = jnp.stack([self.demand.origin, self.demand.destination])
-            faults.append((((ends < 0) | (ends >= nodes)).any(), Status.UNKNOWN_NODE, jnp.array(-1)))
+            faults.append(
+                (((ends < 0) | (ends >= nodes)).any(), Status.UNKNOWN_NODE, jnp.array(-1))
+            )
         else:
             bad_node = ~jnp.isfinite(self.demand)
             rounding = 16 * jnp.finfo(self.cost.dtype).eps * jnp.abs(self.demand).sum()

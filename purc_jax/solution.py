@@ -1,6 +1,5 @@
 """What a solve returns, and how its failures are raised."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .batching import Context, batch_call
 from .demand import OD
 from .errors import InputError, PurcError, SolveError
 from .graph import Graph
@@ -80,6 +80,8 @@ class Failures(NamedTuple):
             trip = f"the trip from node {origin} to node {destination}"
         if culprit >= graph.num_links:
             place = f"the demand at node {graph.node_ids[culprit - graph.num_links]}"
+        elif culprit < 0:
+            place = f"the volume of {trip}"
         else:
             place = graph.describe_link(culprit)
             place = f"the cost of {place}" if status == Status.NON_FINITE_INPUT else place
@@ -106,11 +108,38 @@ def raise_failures(graph: Graph, failures: Failures) -> None:
         raise error
 
 
-def raise_when_run(graph: Graph, failures: Failures) -> None:
-    """Make a compiled CPU program raise. It calls back only if there is a failure."""
-    check = partial(host_call, "cpu", lambda _, found: raise_failures(graph, found), has_effect=True)
-    jax.lax.cond(
-        failures.status.any(), lambda: check(shaped(jnp.int32), failures), lambda: jnp.int32(0)
+def raise_when_run(graph: Graph, failures: Failures) -> Int[Array, ""]:
+    """Make a compiled CPU program raise. It calls back only if there is a failure.
+
+    The result is 0, and the check is kept only if an output depends on it.
+    """
+
+    def check() -> Array:
+        return host_call(
+            "cpu", lambda _, found: raise_failures(graph, found), shaped(jnp.int32), failures
+        )
+
+    return jax.lax.cond(failures.status.any(), check, lambda: jnp.int32(0))
+
+
+def guard(graph: Graph, failures: Failures) -> Float[Array, ""]:
+    """Raise if a traveler failed, now or when the program runs. Multiply results by the return.
+
+    That is 1, or NaN for a failure on an accelerator, where a compiled program cannot raise.
+    """
+    failures = jax.lax.stop_gradient(failures)
+    if is_traced(failures):
+        return batch_call(_guard_rows, shaped(failures.residual.dtype), graph, failures)
+    raise_failures(graph, failures)
+    return jnp.ones((), failures.residual.dtype)
+
+
+def _guard_rows(context: Context, graph: Graph, failures: Failures) -> Array:
+    if context.platform != "cpu":
+        return jnp.where(failures.status.reshape(len(failures.status), -1).any(1), jnp.nan, 1)
+    shape = context.size, *failures.status.shape[1:]
+    return 1 + raise_when_run(
+        graph, jax.tree.map(lambda part: jnp.broadcast_to(part, shape), failures)
     )
 
 

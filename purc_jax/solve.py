@@ -110,10 +110,18 @@ def _solve_rows(
 ) -> Solution:
     solution = solver.solve_rows(context, problem, guess)
     if throw and context.platform == "cpu":
-        raise_when_run(problem.graph, _failures(problem, solution))
-    elif throw:
+        zero = raise_when_run(problem.graph, _failures(problem, solution))
+        # A loop that never runs ties every output to the check, at no cost.
+        return jax.lax.fori_loop(
+            0, zero, lambda _, found: jax.tree.map(jnp.negative, found), solution
+        )
+    if throw:
         mark = jnp.where(solution.converged, 1, jnp.nan).astype(solution.value.dtype)
-        marked = solution.flow * mark[:, None], solution.potential * mark[:, None], solution.value * mark
+        marked = (
+            solution.flow * mark[:, None],
+            solution.potential * mark[:, None],
+            solution.value * mark,
+        )
         return eqx.tree_at(lambda s: (s.flow, s.potential, s.value), solution, marked)
     return solution
 

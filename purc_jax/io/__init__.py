@@ -5,6 +5,7 @@ from .fields import Field
 from .links import LinkFlows
 from .notices import InputWarning
 from .read import read_coordinates, read_flows, read_network, read_trips
+from .routes import read_routes, write_routes
 from .sources import TableOptions, read_table
 from .table import Table
 from .write import (
@@ -35,10 +36,12 @@ __all__ = [
     "read_coordinates",
     "read_flows",
     "read_network",
+    "read_routes",
     "read_table",
     "read_trips",
     "skims_frame",
     "write_flows",
+    "write_routes",
     "write_skims",
     "write_table",
 ]

@@ -19,7 +19,12 @@ class Circuits:
     """
 
     def __init__(
-        self, nodes: int, tail: np.ndarray, head: np.ndarray, active: SparseFlows, ground: np.ndarray
+        self,
+        nodes: int,
+        tail: np.ndarray,
+        head: np.ndarray,
+        active: SparseFlows,
+        ground: np.ndarray,
     ) -> None:
         edges, self.active, self.conductance = len(active.link), active, active.flow
         self.tail, self.head = tail[active.link], head[active.link]

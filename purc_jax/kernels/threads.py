@@ -2,9 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ..errors import InputError
 
@@ -36,9 +36,10 @@ def get_num_threads() -> int:
     return os.cpu_count() or 1
 
 
-def parallel_map(task: Callable[[int], Result], count: int) -> list[Result]:
-    """`[task(0), task(1), ...]`; each thread takes the next task when it comes free."""
+def parallel_map(task: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    """`task` of each item; each thread takes the next item when it comes free."""
     results: dict[int, Result] = {}
+    count = len(items)
     waiting, lock = iter(range(count)), threading.Lock()
 
     def work() -> None:
@@ -47,7 +48,7 @@ def parallel_map(task: Callable[[int], Result], count: int) -> list[Result]:
                 index = next(waiting, None)
             if index is None:
                 return
-            results[index] = task(index)
+            results[index] = task(items[index])
 
     helpers = [_pool.submit(work) for _ in range(min(get_num_threads(), count) - 1)]
     try:

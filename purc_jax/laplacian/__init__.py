@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..graph import Graph
 from ..host import shaped
 from . import device, host
+from .conductance import Conductance
 from .ordering import ordering
 
 Backend = Literal["auto", "host", "jax"]
@@ -58,7 +59,7 @@ class Laplacian(eqx.Module):
 
 def respond(
     graph: Graph,
-    conductance: Float[Array, " links"],
+    conductances: Conductance,
     ground: Int[Array, ""],
     force: Float[Array, " links"],
     inflow: Float[Array, " nodes"] | None = None,
@@ -69,17 +70,18 @@ def respond(
 
     Links of zero conductance are ignored, whatever their force.
     """
-    conducts, fixed = conductance > 0, jax.lax.stop_gradient(conductance)
+    conductance, fixed = conductances.dense, jax.lax.stop_gradient(conductances)
+    conducts = conductance > jnp.finfo(force.dtype).tiny ** 0.25  # or its inverse cubed overflows
 
     def laplacian(potential: Array) -> Array:
         return graph.net_inflow(conductance * graph.tension(potential))
 
     def potentials(_: object, inflow: Array) -> Array:
         if factored is not None:
-            return factored.balance(inflow, jnp.zeros_like(fixed))[0]
+            return factored.balance(inflow, jnp.zeros(graph.num_links, inflow.dtype))[0]
         return batch_call(_potentials, inflow, backend, graph, inflow, fixed, ground)
 
-    driven = conductance * jnp.where(conducts, force, 0)
+    driven = conductance * jnp.where(conductance > 0, force, 0)
     needed = -graph.net_inflow(driven) if inflow is None else inflow - graph.net_inflow(driven)
     potential = jax.lax.custom_linear_solve(laplacian, needed, potentials, symmetric=True)
     if inflow is not None or factored is not None:

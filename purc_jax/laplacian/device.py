@@ -9,12 +9,16 @@ from jaxtyping import Array, Float, Int
 
 from ..batching import Context, over_rows
 from ..graph import Graph
+from .conductance import Conductance
 from .ordering import ordering
 from .schedule import Chunks, schedule
 
 
 def factorise(
-    context: Context, graph: Graph, conductance: Float[Array, "rows links"], ground: Int[Array, " rows"]
+    context: Context,
+    graph: Graph,
+    conductance: Float[Array, "rows links"],
+    ground: Int[Array, " rows"],
 ) -> tuple[Float[Array, "rows fill"], Float[Array, "rows nodes"]]:
     order, plan, nodes = ordering(graph), schedule(graph), graph.num_nodes
     fill, tiny = order.fill, jnp.finfo(conductance.dtype).tiny
@@ -71,22 +75,24 @@ def potentials(
     context: Context,
     graph: Graph,
     inflow: Float[Array, "rows nodes"],
-    conductance: Float[Array, "rows links"],
+    conductance: Conductance,
     ground: Int[Array, " rows"],
 ) -> Float[Array, "rows nodes"]:
-    return _solve(context, graph, *factorise(context, graph, conductance, ground), inflow)
+    return _solve(context, graph, *factorise(context, graph, conductance.dense, ground), inflow)
 
 
 def circulation(
     context: Context,
     graph: Graph,
     force: Float[Array, "rows links"],
-    conductance: Float[Array, "rows links"],
+    conductance: Conductance,
     ground: Int[Array, " rows"],
 ) -> Float[Array, "rows links"]:
-    driven = jnp.where(conductance > 0, conductance * force, 0)
-    potential = potentials(context, graph, -over_rows(graph.net_inflow, driven), conductance, ground)
-    return driven + conductance * over_rows(graph.tension, potential)
+    dense = conductance.dense
+    driven = jnp.where(dense > 0, dense * force, 0)
+    needed = -over_rows(graph.net_inflow, driven)
+    potential = potentials(context, graph, needed, conductance, ground)
+    return driven + dense * over_rows(graph.tension, potential)
 
 
 def _get(values: Array, index: Array | np.ndarray) -> Array:

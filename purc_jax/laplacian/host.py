@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +11,13 @@ from jaxtyping import Array, Float, Int
 from ..batching import Context
 from ..graph import Graph
 from ..host import host_call, rows_of, shaped
-from ..kernels.lanes import LANES, Packed, balance_lanes, factorise_lanes
-from ..kernels.pool import Pool
 from ..kernels.circuits import Circuits
 from ..kernels.compile import read_only
+from ..kernels.lanes import LANES, Packed, balance_lanes, factorise_lanes
+from ..kernels.pool import Pool
 from ..kernels.threads import parallel_map, split
 from ..kernels.tuned import compress, owners
+from .conductance import Conductance
 from .ordering import ordering
 
 Entries = tuple[np.ndarray, np.ndarray]
@@ -24,7 +26,10 @@ BLOCK_ENTRIES = 2**21  # of a dense array, in one task
 
 
 def factorise(
-    context: Context, graph: Graph, conductance: Float[Array, "rows links"], ground: Int[Array, " rows"]
+    context: Context,
+    graph: Graph,
+    conductance: Float[Array, "rows links"],
+    ground: Int[Array, " rows"],
 ) -> tuple[Float[Array, "rows fill"], Float[Array, "rows nodes"]]:
     order = ordering(graph)
     kernel = partial(factorise_lanes, order.pattern, order.tail, order.head)
@@ -46,7 +51,11 @@ def _workspaces(graph: Graph) -> Pool[Packed]:
 
 
 def _on_all_links(
-    context: Context, graph: Graph, kernel: Callable[..., None], sizes: tuple[int, int], *args: Array
+    context: Context,
+    graph: Graph,
+    kernel: Callable[..., None],
+    sizes: tuple[int, int],
+    *args: Array,
 ) -> tuple[Array, Array]:
     """Run `kernel(workspace, *inputs, *outputs)` on blocks of rows, always in float64."""
     dtype, pool = args[0].dtype, _workspaces(graph)
@@ -67,7 +76,7 @@ def _on_all_links(
     return host_call(context.platform, fill, shapes, *args)
 
 
-def potentials(context: Context, graph: Graph, *args: Array) -> Float[Array, "rows nodes"]:
+def potentials(context: Context, graph: Graph, *args: Any) -> Float[Array, "rows nodes"]:
     position = np.argsort(ordering(graph).rank)
 
     def answer(circuits: Circuits, inflow: np.ndarray) -> tuple[Entries, np.ndarray]:
@@ -77,7 +86,7 @@ def potentials(context: Context, graph: Graph, *args: Array) -> Float[Array, "ro
     return _on_conducting_links(context, graph, answer, *args)
 
 
-def circulation(context: Context, graph: Graph, *args: Array) -> Float[Array, "rows links"]:
+def circulation(context: Context, graph: Graph, *args: Any) -> Float[Array, "rows links"]:
     def answer(circuits: Circuits, force: np.ndarray) -> tuple[Entries, np.ndarray]:
         links = owners(circuits.active.start), circuits.active.link
         return links, circuits.respond(force[links])[0]
@@ -90,15 +99,18 @@ def _on_conducting_links(
     graph: Graph,
     answer: Callable[[Circuits, np.ndarray], tuple[Entries, np.ndarray]],
     drive: Array,
-    conductance: Float[Array, "rows links"],
+    conductance: Conductance,
     ground: Int[Array, " rows"],
 ) -> Array:
     """Factor and solve at the cost of the conducting links alone. The result replaces `drive`."""
     order = ordering(graph)
 
-    def fill(out: np.ndarray, drive: np.ndarray, conductance: np.ndarray, ground: np.ndarray) -> None:
+    def fill(out: np.ndarray, drive: np.ndarray, conductance: Any, ground: np.ndarray) -> None:
         def run(rows: slice) -> None:
-            active = compress(rows_of(conductance, rows))
+            carrier, base, rate = (rows_of(part, rows) for part in conductance)
+            active = compress(carrier)
+            links = owners(active.start), active.link
+            active = active._replace(flow=base[links] + rate[links] * active.flow)
             grounds = order.rank[rows_of(ground, rows)]
             circuits = Circuits(graph.num_nodes, order.tail, order.head, active, grounds)
             entries, values = answer(circuits, rows_of(drive, rows))
@@ -118,4 +130,4 @@ def _run_blocks(run: Callable[[slice], None], blocks: list[slice], graph: Graph)
         for rows in blocks:
             run(rows)
     else:
-        parallel_map(lambda index: run(blocks[index]), len(blocks))
+        parallel_map(run, blocks)

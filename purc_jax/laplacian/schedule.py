@@ -50,7 +50,9 @@ def schedule(graph: Graph) -> Schedule:
     # A pivot sums its column, and `zero + 1` holds the 1 that makes a product of such a term.
     one = np.full(fill + nodes, zero + 1)
     eliminate = _chunk(
-        np.concatenate([2 * level[row[first]], 2 * level[row], 2 * level[column] + 1, 2 * level + 1]),
+        np.concatenate(
+            [2 * level[row[first]], 2 * level[row], 2 * level[column] + 1, 2 * level + 1]
+        ),
         np.concatenate([joined, ground + row, pivot + column, pivot + own]),
         [
             np.concatenate([first, slot, slot, ground + own]),
@@ -61,7 +63,9 @@ def schedule(graph: Graph) -> Schedule:
         width=4,
     )
     forward = _chunk(level[row], row, [slot, column], (nodes, fill, nodes), width=2)
-    backward = _chunk(level.max() - level[column], column, [slot, row], (nodes, fill, nodes), width=4)
+    backward = _chunk(
+        level.max() - level[column], column, [slot, row], (nodes, fill, nodes), width=4
+    )
     link_slot = np.where(order.tail == order.head, zero, pattern.edge_slot).astype(np.int32)
     return Schedule(link_slot, column.astype(np.int32), eliminate, forward, backward)
 

@@ -80,6 +80,11 @@ class AbstractPerturbation(eqx.Module):
         """True if `marginal` is a formula with no kink, so flows alone determine derivatives."""
         return False
 
+    @property
+    def has_affine_slope(self) -> bool:
+        """True if `1/h''` is affine in the flow, which makes batched derivatives cheaper."""
+        return False
+
     def _tension_at(self, x: PerLink) -> PerLink:
         return invert(self.flow, jnp.maximum(x, 1e6 * jnp.finfo(x.dtype).tiny), positive=False)
 

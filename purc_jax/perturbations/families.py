@@ -23,8 +23,14 @@ def _power(base: Array, exponent: Array) -> Array:
     return jnp.where(base <= 0, 0, jnp.where(base <= 0, 1, base) ** exponent)
 
 
+class _AbstractAffineSlope(AbstractScaledPerturbation):
+    @property
+    def has_affine_slope(self) -> bool:
+        return True
+
+
 @final
-class Quadratic(AbstractScaledPerturbation):
+class Quadratic(_AbstractAffineSlope):
     """`h(x) = scale · x²/2`. Links off the good routes get exactly no flow."""
 
     scale: Float[Array, "*links"] = eqx.field(default=1.0, converter=parameter)
@@ -46,7 +52,7 @@ class Quadratic(AbstractScaledPerturbation):
 
 
 @final
-class Entropy(AbstractScaledPerturbation):
+class Entropy(_AbstractAffineSlope):
     """`h(x) = scale · x ln x`. Every link on some route or cycle gets flow."""
 
     scale: Float[Array, "*links"] = eqx.field(default=1.0, converter=parameter)
@@ -65,7 +71,7 @@ class Entropy(AbstractScaledPerturbation):
 
 
 @final
-class EntropyLike(AbstractScaledPerturbation):
+class EntropyLike(_AbstractAffineSlope):
     """`h(x) = scale · ((1 + x) ln(1 + x) − x)`. Links off the good routes get exactly no flow."""
 
     scale: Float[Array, "*links"] = eqx.field(default=1.0, converter=parameter)

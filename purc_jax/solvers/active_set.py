@@ -70,7 +70,9 @@ class ActiveSet(AbstractSolver):
         holds = over_rows(
             lambda *args: agrees(*args, tol), problem, solution.flow, solution.potential
         )
-        status = jnp.where(solution.converged & ~holds, Status.NOT_APPLICABLE.value, solution.status)
+        status = jnp.where(
+            solution.converged & ~holds, Status.NOT_APPLICABLE.value, solution.status
+        )
         value = solution.value + over_rows(lambda h: h.value(none).sum(), problem.h)
         return eqx.tree_at(lambda s: (s.status, s.value), solution, (status, value))
 
@@ -87,8 +89,7 @@ class ActiveSet(AbstractSolver):
         travelers = kernel_input(count, od.origin, od.destination, cost, tabulation)
         blocks = split(count, max(BLOCK_ENTRIES // graph.num_links, 1))
 
-        def run(index: int) -> None:
-            rows = blocks[index]
+        def run(rows: slice) -> None:
             potential = None if out.potential is None else np.zeros(out.potential[rows].shape)
             flows, outcomes = solver.solve(
                 select(travelers, rows),
@@ -105,4 +106,4 @@ class ActiveSet(AbstractSolver):
                 getattr(out, field)[rows] = getattr(outcomes, field)
 
         out.culprit[:] = -1
-        parallel_map(run, len(blocks))
+        parallel_map(run, blocks)

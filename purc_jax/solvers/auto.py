@@ -33,7 +33,11 @@ class Auto(AbstractSolver):
         return InteriorPoint(self.tol, self.max_steps or InteriorPoint().max_steps)
 
     def solve_rows(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
-        if context.platform != "cpu" or not isinstance(problem.demand, OD) or is_hopeless(problem.h):
+        if (
+            context.platform != "cpu"
+            or not isinstance(problem.demand, OD)
+            or is_hopeless(problem.h)
+        ):
             return self.general.solve_rows(context, problem, guess)
         attempted = self.tuned.attempt(context, problem, guess)
         return self.general.complete(context, problem, guess, attempted)

@@ -75,7 +75,9 @@ class InteriorPoint(AbstractIterativeSolver):
             def step(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
                 return *self._advance(problem, scales, state[0], last.residual), state[2] + 1
 
-            point, barrier, steps = jax.lax.while_loop(unripe, step, (point, scales.cost, last.steps))
+            point, barrier, steps = jax.lax.while_loop(
+                unripe, step, (point, scales.cost, last.steps)
+            )
             point = point._replace(tension=problem.graph.tension(point.potential))
             steps = jnp.where(barrier < 0, limit, steps)
             # Aiming lower leaves room to zero the traces of flow afterwards.
@@ -110,7 +112,9 @@ class InteriorPoint(AbstractIterativeSolver):
 
         # At a kink the flow does not respond at all. Let it seem to, while the residual is large.
         slope = h.flow_slope(t)
-        slope = jnp.where(slope > 0, slope, jnp.minimum(10 * residual, problem.volume) / scales.span)
+        slope = jnp.where(
+            slope > 0, slope, jnp.minimum(10 * residual, problem.volume) / scales.span
+        )
         conductance = jnp.where(live, 1 / (1 / slope + z / x), 0)
         laplacian = Laplacian.factorise(graph, conductance, problem.ground, self.backend)
         violation = jnp.where(live, t + problem.cost - tension - z, 0)
@@ -119,7 +123,9 @@ class InteriorPoint(AbstractIterativeSolver):
             push = conductance * (z * product_change - violation)
             du, d_tension = laplacian.balance(problem.b, jnp.where(live, x + push, 0))
             flow_change = (push + conductance * d_tension) / x
-            return _Direction(flow_change, jnp.where(live, product_change - flow_change, 0), du, d_tension)
+            return _Direction(
+                flow_change, jnp.where(live, product_change - flow_change, 0), du, d_tension
+            )
 
         def longest(d: _Direction, fraction: float) -> Array:
             return fraction / jnp.maximum(-jnp.minimum(d.flow, d.slack).min(), fraction)
@@ -127,7 +133,7 @@ class InteriorPoint(AbstractIterativeSolver):
         barrier, predictor = mean(x * z), direction(-1.0)
         length, second_order = longest(predictor, 1.0), predictor.flow * predictor.slack
         left = 1 - length + length**2 * mean(x * z * second_order) / barrier
-        centring = jnp.clip(left ** 3, 1e-6, 0.9)
+        centring = jnp.clip(left**3, 1e-6, 0.9)
         aim = centring * barrier
         if not h.is_smooth:
             aim = jnp.maximum(aim, mean(conductance * violation**2))
@@ -144,19 +150,28 @@ class InteriorPoint(AbstractIterativeSolver):
             by_slope = t + (flow - x) / slope
             nearer = (jnp.abs(by_slope - t) < jnp.abs(marginal - t)) & (scales.threshold > -jnp.inf)
             on_curve = jnp.clip(h.flow(by_slope), jnp.minimum(x, flow), jnp.maximum(x, flow))
-            flow, marginal = jnp.where(nearer, on_curve, flow), jnp.where(nearer, by_slope, marginal)
+            flow, marginal = (
+                jnp.where(nearer, on_curve, flow),
+                jnp.where(nearer, by_slope, marginal),
+            )
         # Potentials overflow where no flow meets the demand. The last finite ones show why.
         moved = u + length * d.potential
         finite = jnp.isfinite(moved.sum())
         u, tension = jnp.where(finite, moved, u), tension + length * d.tension
-        return _Point(flow, marginal, z * (1 + length * d.slack), u, tension), jnp.where(finite, aim, -1)
+        return _Point(flow, marginal, z * (1 + length * d.slack), u, tension), jnp.where(
+            finite, aim, -1
+        )
 
 
 def _starting_point(problem: Problem, scales: Scales, guess: Guess | None) -> _Point:
     """The margin added to a link's flow, times its slack, is the same on all links."""
     h, volume = problem.h, problem.volume
     if guess is None:
-        potential, flow, margin = jnp.zeros_like(problem.b), jnp.zeros_like(problem.cost), COLD_MARGIN
+        potential, flow, margin = (
+            jnp.zeros_like(problem.b),
+            jnp.zeros_like(problem.cost),
+            COLD_MARGIN,
+        )
     else:
         potential, margin = guess.potential - guess.potential[problem.ground], WARM_MARGIN
         flow = jnp.minimum(problem.flow_at(potential), volume) if guess.flow is None else guess.flow

@@ -1,0 +1,68 @@
+"""Networks that need no file: the paper's two, and a generated city."""
+
+import numpy as np
+
+from .demand import OD, Trips
+from .errors import InputError
+from .network import Network
+
+
+def four_nodes() -> Network:
+    """The network of the paper's section 5, with its costs in the column `cost`."""
+    net = Network.from_links([1, 1, 2, 2, 3, 4], [2, 3, 3, 4, 4, 1], cost=[1, 2, 0.9, 2, 1, 1])
+    return net.replace(coordinates=[[0, 0.25], [1, 1], [1, -1], [2, 0.25]])
+
+
+def two_nodes() -> Network:
+    """The network of the paper's Examples 2 and 3: one link from node 1 to node 2, and one back."""
+    return Network.from_links([1, 2], [2, 1]).replace(coordinates=[[0, 0], [1, 0]])
+
+
+def city(size: int = 30, *, travelers: int = 3000, seed: int = 0) -> tuple[Network, Trips]:
+    """A `size` by `size` street grid with arterials and a river, and trips drawn toward its centre.
+
+    The columns are `length` (km), `free_flow_time` (minutes), `capacity`, `arterial` (0 or 1) and
+    `toll`, which is 1 on the bridges. There are `travelers` distinct pairs.
+    """
+    nodes = size * size
+    if size < 4 or not 0 < travelers <= nodes * (nodes - 1) // 2:
+        raise InputError(
+            f"a city needs a size of 4 or more, and 1 to {nodes * (nodes - 1) // 2} travelers"
+        )
+    random = np.random.default_rng(seed)
+    row, column = np.divmod(np.arange(nodes), size)
+    place = 0.4 * (np.stack([column, row], axis=1) + random.uniform(-0.22, 0.22, (nodes, 2)))
+
+    east, north = np.flatnonzero(column < size - 1), np.flatnonzero(row < size - 1)
+    start, end = np.concatenate([east, north]), np.concatenate([east + 1, north + size])
+    arterial = np.concatenate([row[east], column[north]]) % 5 == 2
+    bridge = (row[start] == size // 3) & (row[end] > row[start])
+    start, end, arterial, bridge = (
+        part[~bridge | arterial] for part in (start, end, arterial, bridge)
+    )
+    length = np.linalg.norm(place[start] - place[end], axis=1)
+    speed = np.where(arterial, 55, 32) * random.uniform(0.9, 1.1, len(start))
+    columns = {
+        "length": length,
+        "free_flow_time": 60 * length / speed,
+        "capacity": np.where(arterial, 1800, 600),
+        "arterial": arterial,
+        "toll": bridge,
+    }
+    net = Network(
+        np.arange(1, nodes + 1),
+        np.concatenate([start, end]),
+        np.concatenate([end, start]),
+        {name: np.tile(values, 2) for name, values in columns.items()},
+        coordinates=place,
+    )
+
+    pull = 0.1 + np.exp(-((np.linalg.norm(place - place.mean(0), axis=1) / (0.1 * size)) ** 2))
+    pairs = np.zeros(0, int)
+    while len(pairs) < travelers:
+        origin = random.integers(nodes, size=travelers)
+        destination = random.choice(nodes, travelers, p=pull / pull.sum())
+        pairs = np.union1d(pairs, (origin * nodes + destination)[origin != destination])
+    origin, destination = np.divmod(np.sort(random.choice(pairs, travelers, replace=False)), nodes)
+    volume = random.gamma(2, 1, travelers) * 300 * size / travelers
+    return net, Trips(OD(origin.astype(np.int32), destination.astype(np.int32)), volume)
