@@ -86,6 +86,11 @@ def as_row(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, tree)
 
 
+def runs_on(array: Array) -> str:
+    """The `Context.platform` of work on a concrete array."""
+    return "cpu" if all(device.platform == "cpu" for device in array.devices()) else "accelerator"
+
+
 class _Call(NamedTuple):
     function: Callable[..., PyTree]
     in_tree: Any

@@ -21,7 +21,7 @@ from .network import Network
 from .perturbations import AbstractPerturbation
 from .problem import Problem, checked_model, positions
 from .solution import Failures, guard, is_traced
-from .solve import checked_solver, solve_problem
+from .solve import checked_solver, solve_problem, tuned_first
 from .solvers import AbstractSolver
 from .status import Status
 
@@ -85,8 +85,11 @@ def load_report(
 ) -> LoadReport:
     """`load`, with each pair's value and status. With `throw=False` failed pairs load nothing."""
     table, volume = checked_table(net, cost, h, trips)
-    loading = _load(table, volume, checked_solver(solver), mesh)
-    flow, pairs = loading
+    run, solver = partial(_load, table, volume, mesh=mesh), checked_solver(solver)
+    if mesh is not None or is_traced(table, volume, jax.device_put(0)):
+        flow, pairs = run(solver)
+    else:
+        flow, pairs = tuned_first(run, lambda found: found.pairs.status, solver, table)
     od: Any = table.demand
     unreachable = pairs.status == Status.UNREACHABLE.value
     if throw:

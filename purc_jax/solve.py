@@ -1,6 +1,7 @@
 """Solve one traveler's problem, as an ordinary JAX function."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .batching import Context, batch_call
+from .batching import Context, batch_call, runs_on
 from .demand import OD, Demand
 from .errors import InputError
 from .implicit import tangents
@@ -24,7 +25,9 @@ from .solution import (
     solution_shapes,
 )
 from .solvers import AbstractSolver, ActiveSet, Auto
-from .solvers.base import Guess
+from .solvers.base import Guess, is_open
+
+Result = TypeVar("Result")
 
 
 def solve(
@@ -58,14 +61,31 @@ def solve(
     if isinstance(solver, ActiveSet) and not isinstance(od, OD):
         raise InputError("ActiveSet needs net.od(origin, destination), not a demand vector")
     guess = None if init is None else _guess(problem, init)
-    if not (throw and is_traced(problem, guess)):
-        solution = solve_problem(problem, guess, solver, False)
-        if not throw:
-            return solution
-        if not is_traced(solution):
-            raise_failures(net.graph, _failures(problem, solution))
-            return solution
-    return solve_problem(problem, guess, solver, True)
+    if is_traced(problem, guess, jax.device_put(0)):
+        return solve_problem(problem, guess, solver, throw)
+    solution = tuned_first(
+        lambda solver: solve_problem(problem, guess, solver, False),
+        lambda found: found.status,
+        solver,
+        problem,
+    )
+    if throw:
+        raise_failures(net.graph, _failures(problem, solution))
+    return solution
+
+
+def tuned_first(
+    run: Callable[[AbstractSolver], Result],
+    status: Callable[[Result], Array],
+    solver: AbstractSolver,
+    problem: Problem,
+) -> Result:
+    """`run(solver)` on concrete input. The general solver is compiled only if it proves needed."""
+    if isinstance(solver, Auto) and solver.starts_tuned(problem, runs_on(problem.cost)):
+        result = run(solver.tuned)
+        if not is_open(np.asarray(status(result))).any():
+            return result
+    return run(solver)
 
 
 def checked_solver(solver: Any) -> AbstractSolver:

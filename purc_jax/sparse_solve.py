@@ -1,5 +1,6 @@
 """Solve the same pairs again and again from Python, warm, and keep their flows sparse."""
 
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from .network import Network
 from .perturbations import AbstractPerturbation
 from .problem import Problem
 from .solution import raise_failures
+from .solve import tuned_first
 from .solvers import AbstractSolver
 
 
@@ -39,7 +41,9 @@ class SparseSolver:
     def solve(self, cost: Float[ArrayLike, " links"]) -> Loading:
         """The loading as NumPy arrays. Any traveler's failure raises."""
         table, volume = checked_table(self.net, cost, self.h, self.trips)
-        loading, _ = jax.device_get(_solve(table, volume, jnp.int32(self._handle), self.solver))
+        run = partial(_solve, table, volume, jnp.int32(self._handle))
+        found = tuned_first(run, lambda found: found[0].pairs.status, self.solver, table)
+        loading, _ = jax.device_get(found)
         failures = trip_failures(table, jnp.ones_like(volume), loading.pairs, False)
         raise_failures(table.graph, failures)
         return loading

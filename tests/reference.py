@@ -4,6 +4,7 @@ import cvxpy as cp
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import linprog
 
 import purc_jax as purc
 from benchmarks.peers import incidence
@@ -70,7 +71,10 @@ def cvxpy_solve(net, cost, family, scale, b):
     is_open = np.isfinite(cost)
     matrix = incidence(net)[:, is_open]
     x = cp.Variable(is_open.sum(), nonneg=True)
-    if cp.Problem(cp.Minimize(0), [matrix @ x == b]).solve("HIGHS") == np.inf:
+    if (
+        linprog(np.zeros(x.size), A_eq=matrix.toarray(), b_eq=b, options={"presolve": False}).status
+        == 2
+    ):
         return None
     objective = cost[is_open] @ x + scale[is_open] @ cvxpy_perturbation(family, x)
     problem = cp.Problem(cp.Minimize(objective), [matrix @ x == b])

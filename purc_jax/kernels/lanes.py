@@ -64,6 +64,12 @@ _set_product, _add_product = _vector_operation(False), _vector_operation(True)
 
 
 @inline
+def _group(array: np.ndarray, first: int) -> slice:
+    """The rows from `first` on, or the one row that all share."""
+    return slice(min(first, len(array) - 1), first + LANES)
+
+
+@inline
 def _row(array: np.ndarray, lane: int) -> np.uint32:
     """Spare lanes repeat the last row."""
     return np.uint32(min(lane, len(array) - 1))
@@ -104,8 +110,8 @@ def _assemble(
                 w.share[p.edge_slot[link], lane] += conductance
 
 
-@kernel
-def factorise_lanes(
+@step
+def _factorise(
     p: Pattern,
     tail: np.ndarray,
     head: np.ndarray,
@@ -141,8 +147,8 @@ def factorise_lanes(
     _unpack(pivot, pivot_out)
 
 
-@kernel
-def balance_lanes(
+@step
+def _balance(
     p: Pattern,
     rank: np.ndarray,
     tail: np.ndarray,
@@ -177,8 +183,37 @@ def balance_lanes(
         for slot in range(p.column_start[node], p.column_start[node + 1]):
             _add_product(values, node, w.share, slot, values, p.column_node[slot])
 
-    for lane in range(len(potential)):
+    for lane in range(min(len(potential), LANES)):
         for node in range(nodes):
             potential[lane, node] = values[rank[node], lane]
         for link in range(len(tail)):
             tension[lane, link] = values[head[link], lane] - values[tail[link], lane]
+
+
+@kernel
+def factorise_rows(
+    p: Pattern, tail: np.ndarray, head: np.ndarray, w: Packed, given: tuple, out: tuple
+) -> None:
+    (conductance, grounded), (share, pivot) = given, out
+    for first in range(0, len(share), LANES):
+        own = conductance[_group(conductance, first)], grounded[_group(grounded, first)]
+        _factorise(
+            p, tail, head, w, *own, share[first : first + LANES], pivot[first : first + LANES]
+        )
+
+
+@kernel
+def balance_rows(
+    p: Pattern,
+    rank: np.ndarray,
+    tail: np.ndarray,
+    head: np.ndarray,
+    w: Packed,
+    given: tuple,
+    out: tuple,
+) -> None:
+    (share, pivot, inflow, current), (potential, tension) = given, out
+    for first in range(0, len(potential), LANES):
+        factor = share[_group(share, first)], pivot[_group(pivot, first)]
+        drive = inflow[_group(inflow, first)], current[_group(current, first)]
+        _balance(p, rank, tail, head, w, *(factor + drive + (potential[first:], tension[first:])))

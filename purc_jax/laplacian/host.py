@@ -13,7 +13,7 @@ from ..graph import Graph
 from ..host import host_call, rows_of, shaped
 from ..kernels.circuits import Circuits
 from ..kernels.compile import read_only
-from ..kernels.lanes import LANES, Packed, balance_lanes, factorise_lanes
+from ..kernels.lanes import LANES, Packed, balance_rows, factorise_rows
 from ..kernels.pool import Pool
 from ..kernels.threads import parallel_map, split
 from ..kernels.tuned import compress, owners
@@ -32,7 +32,7 @@ def factorise(
     ground: Int[Array, " rows"],
 ) -> tuple[Float[Array, "rows fill"], Float[Array, "rows nodes"]]:
     order = ordering(graph)
-    kernel = partial(factorise_lanes, order.pattern, order.tail, order.head)
+    kernel = partial(factorise_rows, order.pattern, order.tail, order.head)
     sizes, grounded = (order.fill + 1, graph.num_nodes), jnp.asarray(order.rank)[ground, None]
     return _on_all_links(context, graph, kernel, sizes, conductance, grounded)
 
@@ -41,7 +41,7 @@ def balance(
     context: Context, graph: Graph, *args: Array
 ) -> tuple[Float[Array, "rows nodes"], Float[Array, "rows links"]]:
     order = ordering(graph)
-    kernel = partial(balance_lanes, order.pattern, order.rank, order.tail, order.head)
+    kernel = partial(balance_rows, order.pattern, order.rank, order.tail, order.head)
     return _on_all_links(context, graph, kernel, (graph.num_nodes, graph.num_links), *args)
 
 
@@ -57,16 +57,17 @@ def _on_all_links(
     sizes: tuple[int, int],
     *args: Array,
 ) -> tuple[Array, Array]:
-    """Run `kernel(workspace, *inputs, *outputs)` on blocks of rows, always in float64."""
+    """Run `kernel(workspace, inputs, outputs)` on blocks of rows, always in float64."""
     dtype, pool = args[0].dtype, _workspaces(graph)
-    blocks = [slice(row, row + LANES) for row in range(0, context.size, LANES)]
+    size = LANES * max(2**12 // graph.num_links, 1)
+    blocks = [slice(row, row + size) for row in range(0, context.size, size)]
 
     def fill(out: tuple[np.ndarray, np.ndarray], *inputs: np.ndarray) -> None:
         def run(rows: slice) -> None:
             own = [read_only(part if len(part) == 1 else part[rows], np.float64) for part in inputs]
             results = [part[rows].astype(np.float64, copy=False) for part in out]
             with pool.borrow() as workspace:
-                kernel(workspace, *own, *results)
+                kernel(workspace, tuple(own), tuple(results))
             if dtype != np.float64:
                 out[0][rows], out[1][rows] = results
 

@@ -32,12 +32,11 @@ class Auto(AbstractSolver):
     def general(self) -> InteriorPoint:
         return InteriorPoint(self.tol, self.max_steps or InteriorPoint().max_steps)
 
+    def starts_tuned(self, problem: Problem, platform: str) -> bool:
+        return platform == "cpu" and isinstance(problem.demand, OD) and not is_hopeless(problem.h)
+
     def solve_rows(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
-        if (
-            context.platform != "cpu"
-            or not isinstance(problem.demand, OD)
-            or is_hopeless(problem.h)
-        ):
+        if not self.starts_tuned(problem, context.platform):
             return self.general.solve_rows(context, problem, guess)
         attempted = self.tuned.attempt(context, problem, guess)
         return self.general.complete(context, problem, guess, attempted)

@@ -106,7 +106,7 @@ class AbstractIterativeSolver(AbstractSolver):
         )
 
 
-def is_open(status: Array) -> Array:
+def is_open(status: Any) -> Any:
     """Marks the travelers that the tuned path leaves to a general solver."""
     return (status == Status.NOT_APPLICABLE.value) | (status == Status.STEP_LIMIT.value)
 

@@ -21,6 +21,8 @@ PerLink = Float[Array, " links"]
 
 STEP_FRACTION = 0.995  # of the way to the boundary
 COLD_MARGIN, WARM_MARGIN = 0.3, 1e-3  # how far inside the boundary the start is put
+LARGEST_GROWTH = 100
+SHORTEST_STEP = 1e-10
 STEPS_WITH_KINKS = 60  # after which Newton's line search takes over
 
 
@@ -59,35 +61,38 @@ class InteriorPoint(AbstractIterativeSolver):
         tol, scales = self.tolerance(problem.cost.dtype), Scales.of(problem)
         limit = self.max_steps if problem.h.is_smooth else min(self.max_steps, STEPS_WITH_KINKS)
 
-        def running(last: Iterate) -> Array:
-            return enabled & ~last.converged & (last.steps < limit)
+        start = _starting_point(problem, scales, guess)
+
+        def running(state: tuple[_Point, Iterate, Array]) -> Array:
+            _, last, hopeful = state
+            return hopeful & ~last.converged & (last.steps < limit)
 
         # Testing for convergence is a third of a step's work, so it waits for a small barrier.
         ripe = 10 * tol * problem.volume * scales.cost if problem.h.is_smooth else jnp.inf
 
-        def stride(state: tuple[_Point, Iterate]) -> tuple[_Point, Iterate]:
-            point, last = state
+        def stride(state: tuple[_Point, Iterate, Array]) -> tuple[_Point, Iterate, Array]:
+            (point, last, _), is_running = state, running(state)
 
             def unripe(state: tuple[_Point, Array, Array]) -> Array:
                 _, barrier, steps = state
-                return running(last) & (steps < limit) & ((barrier > ripe) | (steps == last.steps))
+                return is_running & (steps < limit) & ((barrier > ripe) | (steps == last.steps))
 
             def step(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
-                return *self._advance(problem, scales, state[0], last.residual), state[2] + 1
+                return *self._advance(problem, scales, state[0], last.residual, state[2]), state[
+                    2
+                ] + 1
 
             point, barrier, steps = jax.lax.while_loop(
                 unripe, step, (point, scales.cost, last.steps)
             )
             point = point._replace(tension=problem.graph.tension(point.potential))
-            steps = jnp.where(barrier < 0, limit, steps)
             # Aiming lower leaves room to zero the traces of flow afterwards.
-            return point, assess(problem, point.potential, point.flow, tol / 4, steps)
+            return point, assess(problem, point.potential, point.flow, tol / 4, steps), barrier >= 0
 
-        start = _starting_point(problem, scales, guess)
         first = Iterate(start.flow, start.potential, problem.volume, jnp.array(False), jnp.int32(0))
         if guess is not None:
             first = assess(problem, start.potential, guess.flow, tol, first.steps)
-        _, last = jax.lax.while_loop(lambda state: running(state[1]), stride, (start, first))
+        _, last, _ = jax.lax.while_loop(running, stride, (start, first, enabled))
         last = last._replace(converged=last.converged | (last.residual <= tol * problem.volume))
         last = without_traces(problem, last, scales.threshold, tol)
         if limit == self.max_steps:
@@ -100,7 +105,7 @@ class InteriorPoint(AbstractIterativeSolver):
         return jax.tree.map(lambda own, other: jnp.where(last.converged, own, other), last, more)
 
     def _advance(
-        self, problem: Problem, scales: Scales, point: _Point, residual: Array
+        self, problem: Problem, scales: Scales, point: _Point, residual: Array, steps: Array
     ) -> tuple[_Point, Array]:
         """One step. Also returns the barrier it aimed at, or −1 if it broke down."""
         graph, h, live = problem.graph, problem.h, problem.is_open
@@ -128,18 +133,23 @@ class InteriorPoint(AbstractIterativeSolver):
             )
 
         def longest(d: _Direction, fraction: float) -> Array:
-            return fraction / jnp.maximum(-jnp.minimum(d.flow, d.slack).min(), fraction)
+            # Where h is nearly flat, the linear model would let a flow grow without bound.
+            strain = jnp.maximum(-jnp.minimum(d.flow, d.slack), d.flow / LARGEST_GROWTH)
+            return fraction / jnp.maximum(strain.max(), fraction)
 
         barrier, predictor = mean(x * z), direction(-1.0)
         length, second_order = longest(predictor, 1.0), predictor.flow * predictor.slack
         left = 1 - length + length**2 * mean(x * z * second_order) / barrier
-        centring = jnp.clip(left**3, 1e-6, 0.9)
+        # The corrector is a heuristic, and cycles on rare problems. Spells without it end that.
+        plain = (steps >= 30) & (steps // 10 % 2 == 1)
+        centring = jnp.clip(left**3, jnp.where(plain, 0.3, 1e-6), 0.9)
         aim = centring * barrier
         if not h.is_smooth:
             aim = jnp.maximum(aim, mean(conductance * violation**2))
         # Where flow and slack both vanish, as on zero-cost connectors, the predictor only halves
         # them. Near the end, four times the usual correction takes them the whole way.
-        weight = jnp.where((left < 0.31) & (length > 0.9), 3.9, 1)
+        weight = jnp.where((left < 0.31) & (length > 0.9), 3.9, jnp.minimum(10 * length, 1) ** 2)
+        weight = jnp.where(plain, 0, weight)
         d = direction(aim / (x * z) - 1 - weight * second_order)
         length = longest(d, STEP_FRACTION)
 
@@ -154,13 +164,13 @@ class InteriorPoint(AbstractIterativeSolver):
                 jnp.where(nearer, on_curve, flow),
                 jnp.where(nearer, by_slope, marginal),
             )
-        # Potentials overflow where no flow meets the demand. The last finite ones show why.
+        # Where no flow meets the demand, potentials run away. The last finite ones show why.
         moved = u + length * d.potential
         finite = jnp.isfinite(moved.sum())
-        u, tension = jnp.where(finite, moved, u), tension + length * d.tension
-        return _Point(flow, marginal, z * (1 + length * d.slack), u, tension), jnp.where(
-            finite, aim, -1
-        )
+        goes_on = finite & scales.are_sane(problem, moved) & (length > SHORTEST_STEP)
+        u, z = jnp.where(finite, moved, u), z * (1 + length * d.slack)
+        point = _Point(flow, marginal, z, u, tension + length * d.tension)
+        return point, jnp.where(goes_on, aim, -1)
 
 
 def _starting_point(problem: Problem, scales: Scales, guess: Guess | None) -> _Point:

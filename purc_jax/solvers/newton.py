@@ -32,7 +32,8 @@ class Newton(AbstractIterativeSolver):
     def iterate(self, problem: Problem, guess: Guess | None, enabled: Bool[Array, ""]) -> Iterate:
         graph, h, ground = problem.graph, problem.h, problem.ground
         tol, volume = self.tolerance(problem.cost.dtype), problem.volume
-        threshold, span, _ = Scales.of(problem)
+        scales = Scales.of(problem)
+        threshold, span = scales.threshold, scales.span
 
         def step(last: Iterate) -> Iterate:
             surplus, flow = problem.surplus(last.potential), problem.flow_at(last.potential)
@@ -49,7 +50,7 @@ class Newton(AbstractIterativeSolver):
             return assess(problem, potential, estimate, tol, last.steps + 1)
 
         def goes_on(last: Iterate) -> Array:
-            hopeful = enabled & routable & jnp.isfinite(last.residual)
+            hopeful = enabled & routable & scales.are_sane(problem, last.potential)
             return hopeful & ~last.converged & (last.steps < self.max_steps)
 
         start, routable = shortest_path_potentials(problem, enabled)

@@ -16,15 +16,20 @@ class Scales(NamedTuple):
     threshold: Float[Array, " links"]  # h'(0)
     span: Float[Array, " links"]  # about how much h' rises over the demand
     cost: Float[Array, ""]  # a typical marginal cost
+    ceiling: Float[Array, ""]  # far above `b·u` of any problem that can be routed
 
     @staticmethod
     def of(problem: Problem) -> "Scales":
         flows = problem.volume * jnp.array([[0], [0.5], [1]], problem.cost.dtype)
         threshold, half, full = jax.vmap(problem.h.marginal)(jnp.zeros_like(problem.cost) + flows)
-        span, finite = 2 * (full - half), problem.cost < jnp.inf
-        # A geometric mean, which a few prohibitive costs do not sway.
-        logs = jnp.log(jnp.abs(jnp.where(finite, problem.cost + half, 0)) + span)
-        return Scales(threshold, span, jnp.exp(logs.mean()))
+        span, is_open = 2 * (full - half), problem.is_open
+        total = jnp.where(is_open, jnp.abs(problem.cost + half) + span, 0).sum()
+        typical = total / jnp.maximum(is_open.sum(), 1).astype(total.dtype)
+        return Scales(threshold, span, typical, 1e4 * total * problem.volume)
+
+    def are_sane(self, problem: Problem, potential: Float[Array, " nodes"]) -> Bool[Array, ""]:
+        """False once potentials run away, as they do where no flow meets the demand."""
+        return (problem.b * potential).sum() < self.ceiling
 
 
 def rounding(problem: Problem, potential: Float[Array, " nodes"]) -> Float[Array, " links"]:
@@ -53,9 +58,7 @@ def assess(
         flow = jnp.clip(estimate, flow, problem.h.flow(surplus + blur))
     flow = jnp.where(problem.is_open, flow, 0)
     residual = jnp.abs(problem.b - problem.graph.net_inflow(flow)).max()
-    allowed = tol * problem.volume + 16 * jnp.finfo(flow.dtype).eps * flow.max()
-    converged = (residual <= allowed) & jnp.isfinite(allowed)
-    return Iterate(flow, potential, residual, converged, steps)
+    return Iterate(flow, potential, residual, residual <= tol * problem.volume, steps)
 
 
 def without_traces(

@@ -1,0 +1,129 @@
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import purc_jax as purc
+from benchmarks.peers import incidence
+from purc_jax.loading import fleets
+
+from .reference import central_difference, cvxpy_perturbation
+
+NET = purc.Network.from_links([1, 1, 2, 2, 3, 4, 3], [2, 3, 3, 4, 4, 1, 2])
+TIME, CAPACITY = np.array([1, 2, 0.4, 2, 1, 1, 0]), np.array([5, 6, 3, 4, 5, 0, 9.0])
+B, POWER = np.array([0.5, 0.2, 0.9, 0.3, 0.6, 0, 1]), np.array([4, 4, 0, 1, 2, 4, 4])
+TRIPS = purc.Trips(NET.od([1, 2, 4, 3], [4, 4, 3, 3]), [9.0, 3.0, 2.0, 5.0])
+BPR, H = purc.BPR(TIME, CAPACITY, B, POWER), purc.EntropyLike(0.7)
+TUNED = purc.ActiveSet()  # compiles in a fraction of the default's time
+
+
+def test_bpr_handles_constant_links():
+    assert_allclose(BPR(np.full(7, 5.0)), [1.5, 2 + 0.4 * (5 / 6) ** 4, 0.76, 2.75, 1.6, 1, 0])
+    assert BPR(np.zeros(7))[2] == 0.76
+    gradient = jax.grad(lambda bpr: bpr(jnp.zeros(7)).sum())(BPR)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    with pytest.raises(purc.InputError, match=r"capacity must be positive .* at index 5"):
+        purc.BPR(TIME, CAPACITY)
+
+
+def test_two_classes_agree_with_cvxpy():
+    """The second class has a subsidy that makes costs negative, which the tuned path cannot take."""
+    subsidy = np.array([0, 0, -1.5, 0, 0.3, 0, 0])
+    classes = [
+        purc.TravelerClass(H, TRIPS),
+        purc.TravelerClass(purc.Quadratic(2.0), TRIPS[:2], fixed=subsidy, weight=1.5),
+    ]
+    found = purc.equilibrium(NET, BPR, classes=classes)
+    assert not fleets
+
+    objective, total, constraints = 0, 0, []
+    for own in classes:
+        for index in np.flatnonzero(own.trips.od.origin != own.trips.od.destination):
+            x, volume = cp.Variable(7, nonneg=True), own.trips.volume[index]
+            constraints.append(incidence(NET) @ x == np.asarray(own.trips.od[index].vector(4)))
+            private = float(own.h.scale) * cvxpy_perturbation(type(own.h), x)
+            private += cp.multiply(np.asarray(own.fixed), x)
+            objective, total = (
+                objective + volume * cp.sum(private) / float(own.weight),
+                total + volume * x,
+            )
+    for e in range(7):
+        objective += TIME[e] * total[e]
+        if B[e]:
+            rising = cp.power(total[e] / CAPACITY[e], int(POWER[e]) + 1)
+            objective += TIME[e] * B[e] * CAPACITY[e] / (POWER[e] + 1) * rising
+    cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL")
+    assert_allclose(found.flow, total.value, atol=1e-3)
+    assert_allclose(found.class_flows.sum(0), found.flow, atol=1e-6)
+
+
+def test_residual_warm_start_and_step_limit():
+    found = purc.equilibrium(NET, BPR, H, TRIPS, solver=TUNED)
+    loaded = purc.load(NET, found.cost, H, TRIPS)
+    assert_allclose(
+        found.residual, np.abs(found.flow - loaded).sum() / found.flow.sum(), atol=1e-12
+    )
+    assert found.residual < 1e-8 and found.history[found.steps] == found.residual
+    assert purc.equilibrium(NET, BPR, H, TRIPS, solver=TUNED, init=found).steps == 0
+    with pytest.raises(purc.SolveError, match="did not converge"):
+        purc.equilibrium(NET, BPR, H, TRIPS, solver=TUNED, max_steps=1)
+    with pytest.raises(Exception, match="did not converge"):
+        jax.jit(
+            lambda: purc.equilibrium(NET, BPR, H, TRIPS, solver=TUNED, max_steps=1).flow
+        )().block_until_ready()
+
+
+def test_closed_links_and_unreachable_trips():
+    cut = purc.BPR(TIME, CAPACITY, B, POWER, fixed=np.where(np.arange(7) == 5, np.inf, 0))
+    with pytest.raises(purc.SolveError, match="from node 4 to node 3"):
+        purc.equilibrium(NET, cut, H, TRIPS, solver=TUNED)
+    found = purc.equilibrium(NET, cut, H, TRIPS, solver=TUNED, skip_unreachable=True)
+    assert found.converged and found.unreachable_volume == 2 and found.flow[5] == 0
+    with pytest.raises(purc.InputError, match=r"link 0 \(1 -> 2\) falls"):
+        purc.equilibrium(NET, lambda flow: TIME - flow, H, TRIPS)
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_derivatives_in_tolls_capacities_and_demand(jacobian):
+    def outputs(p):
+        def link_cost(flow):  # a plain function that closes over what we differentiate by
+            return TIME + p[:7] + jnp.sinh(flow / p[7:14])
+
+        trips = purc.Trips(TRIPS.od, p[14:])
+        found = purc.equilibrium(NET, link_cost, H, trips, tol=1e-12, solver=TUNED)
+        return jnp.concatenate([found.flow, found.cost, found.class_flows[0], found.welfare[None]])
+
+    at = jnp.concatenate([jnp.full(7, 0.1), CAPACITY + 4, TRIPS.volume])
+    expected = central_difference(jax.jit(jax.vmap(outputs)), at, jnp.eye(18), 1e-5).T
+    assert_allclose(jax.jit(jacobian(outputs))(at), expected, atol=1e-5)
+
+
+def test_optimised_tolls_lower_total_travel_time():
+    @jax.jit
+    @jax.value_and_grad
+    def travel_time(toll):
+        tolled = purc.BPR(TIME, CAPACITY, B, POWER, fixed=toll)
+        flow = purc.equilibrium(NET, tolled, H, TRIPS, solver=TUNED, tol=1e-12).flow
+        return flow @ BPR(flow)
+
+    toll, optimizer = jnp.zeros(7), optax.adam(0.05)
+    state, (before, gradient) = optimizer.init(toll), travel_time(toll)
+    expected = central_difference(lambda t: travel_time(t)[0], toll, jnp.eye(7)[0])
+    assert_allclose(gradient[0], expected, rtol=1e-5)
+    for _ in range(100):
+        after, gradient = travel_time(toll)
+        change, state = optimizer.update(gradient, state)
+        toll = jnp.maximum(toll + change, 0)
+
+    flow = [cp.Variable(7, nonneg=True) for _ in range(3)]
+    total = sum(volume * x for volume, x in zip(TRIPS.volume[:3], flow, strict=True))
+    delay = [
+        TIME[e] * B[e] * cp.power(total[e], int(POWER[e]) + 1) / CAPACITY[e] ** POWER[e]
+        for e in range(5)
+    ]
+    routed = [incidence(NET) @ x == np.asarray(TRIPS.od[i].vector(4)) for i, x in enumerate(flow)]
+    system_optimum = cp.Problem(cp.Minimize(TIME @ total + sum(delay)), routed).solve("CLARABEL")
+    assert system_optimum - 1e-4 < after < system_optimum + 0.1 * (before - system_optimum)
