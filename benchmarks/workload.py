@@ -1,6 +1,8 @@
 """The benchmark workload: four real networks, and seeded pairs of zones on them."""
 
 import os
+import resource
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -44,7 +46,7 @@ def path(name: str, kind: str = "net") -> Path:
 
 
 def workload(name: str, pairs: int, seed: int = 0) -> Workload:
-    """Zones passable, free-flow time as cost, and distinct zones of the largest strong component."""
+    """Zones passable, free-flow time as cost, and pairs in the largest strong component."""
     net = purc.read_network(path(name), through_zones=True)
     _, component = connected_components(adjacency(net, np.ones(net.num_links)), connection="strong")
     zones = np.array(list(net.zones.values()))
@@ -86,3 +88,9 @@ def seconds(function: Callable[..., Any], *args: Any, repeats: int = 1) -> float
         times.append(time.perf_counter() - start)
         del result
     return min(times)
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak

@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .demand import OD
 from .elementwise import derivative, dot
@@ -57,7 +57,7 @@ def tangents(
     force, d_value = jnp.zeros(x.shape, x.dtype), jnp.zeros((), x.dtype)
 
     def in_h(function: Callable[[AbstractPerturbation], Array]) -> Array:
-        return eqx.filter_jvp(function, (problem.h,), (change.h,))[1]
+        return partial_jvp(function, (problem.h,), (change.h,))
 
     if change.cost is not None:
         force -= change.cost
@@ -77,6 +77,18 @@ def tangents(
     force = dot((solution.steps >= 0).astype(x.dtype)[None], force[None])
     d_flow, d_potential = respond(problem.graph, slope, problem.ground, force, d_demand, backend)
     return d_flow, d_potential, d_value
+
+
+def partial_jvp(function: Callable[..., PyTree], primals: tuple, changes: tuple) -> PyTree:
+    """The change in a function's output. In `changes`, None marks a subtree that stays fixed."""
+    moves = jax.tree.map(lambda leaf: leaf is not None, changes, is_leaf=lambda leaf: leaf is None)
+    moving, fixed = eqx.partition(primals, moves)
+    leaves, tree = jax.tree.flatten(moving)
+
+    def of_leaves(*leaves: Array) -> PyTree:
+        return function(*eqx.combine(jax.tree.unflatten(tree, leaves), fixed))
+
+    return jax.jvp(of_leaves, leaves, jax.tree.leaves(changes))[1]
 
 
 def _active_surplus(problem: Problem, solution: Solution) -> PerLink:

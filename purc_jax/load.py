@@ -16,6 +16,7 @@ from .batching import Context, batch_call, one_by_one
 from .demand import OD, Trips
 from .elementwise import dot
 from .errors import InputError
+from .implicit import partial_jvp
 from .loading import Loading, PerPair, load_table, loading_shapes
 from .network import Network
 from .perturbations import AbstractPerturbation
@@ -203,17 +204,13 @@ def _load_rows(context: Context, solver: AbstractSolver, table: Problem, volume:
 @differentiable_load.def_jvp
 def _load_jvp(primals: tuple, changes: tuple, *, solver: AbstractSolver) -> tuple[Loading, Any]:
     """Differentiate the same sum, written with `solve`."""
-    inputs, change = primals[0], changes[0]
-    moving, fixed = eqx.partition(
-        inputs,
-        jax.tree.map(lambda leaf: leaf is not None, change, is_leaf=lambda leaf: leaf is None),
-    )
+    (inputs,) = primals
 
-    def in_chunks(moving: Any) -> tuple[Array, Array]:
-        flow, pairs, _ = _scan_chunks(*eqx.combine(moving, fixed), solver, {})
+    def in_chunks(table: Problem, volume: Array) -> tuple[Array, Array]:
+        flow, pairs, _ = _scan_chunks(table, volume, solver, {})
         return flow, pairs.value
 
-    _, (d_flow, d_value) = jax.jvp(in_chunks, (moving,), (change,))
+    d_flow, d_value = partial_jvp(in_chunks, inputs, changes[0])
     unchanged: Any = None
     return differentiable_load(inputs, solver=solver), Loading(
         d_flow, PerPair(d_value, *[unchanged] * 3)
@@ -255,4 +252,5 @@ def _scan_chunks(
         (table.demand, volume),
     )
     total, per_pair = jax.lax.scan(add_chunk, jnp.zeros(table.cost.shape, volume.dtype), pieces)
-    return total, *jax.tree.map(lambda part: part.ravel()[:count], per_pair)
+    pairs, sums = jax.tree.map(lambda part: part.ravel()[:count], per_pair)
+    return total, pairs, sums

@@ -137,7 +137,7 @@ def _load_dense(
     pending: Array,
     entries: int,
 ) -> tuple[Loading, Handle | None]:
-    """Add the pending pairs, in chunks that suit the general solver or else hold `entries` flows."""
+    """Add the pending pairs, in the general solver's chunks or else in ones of `entries` flows."""
     assert isinstance(table.demand, OD)
     graph, od = table.graph, table.demand
     wanted = jax.tree.map(lambda _: True, solution_shapes(graph, volume.dtype))

@@ -1,5 +1,6 @@
 """A road network: its topology, the user's node ids, and the columns of its link table."""
 
+import inspect
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -96,6 +97,7 @@ class Network:
         if self.num_links == 0:
             raise InputError("a network needs at least one link")
         per_link = {"head": self.head, **self.attributes, **self.labels}
+        shapes: list[tuple[str, np.ndarray, tuple[int, ...]]]
         shapes = [(name, values, (self.num_links,)) for name, values in per_link.items()]
         shapes.append(("no_through", self.no_through, (self.num_nodes,)))
         if self.coordinates is not None:
@@ -138,16 +140,7 @@ class Network:
 
     def replace(self, **changes: Any) -> "Network":
         """A copy with some of the constructor's arguments changed, such as `coordinates`."""
-        names = [
-            "node_ids",
-            "tail",
-            "head",
-            "attributes",
-            "labels",
-            "coordinates",
-            "zones",
-            "no_through",
-        ]
+        names = inspect.signature(Network).parameters
         return Network(**{name: getattr(self, name) for name in names} | changes)
 
     @cached_property

@@ -65,7 +65,7 @@ class Problem(eqx.Module):
 
     @property
     def is_open(self) -> Bool[Array, " links"]:
-        """Links of finite cost that leave a zone only at an origin, and enter one only at an end."""
+        """Links of finite cost, less those that would let the trip cross a zone."""
         graph, finite = self.graph, self.cost < jnp.inf
         if not graph.no_through.any():
             return finite

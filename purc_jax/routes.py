@@ -48,7 +48,7 @@ class Routes(eqx.Module):
         trip_ids: Sequence[Any] | None = None,
         **per_trip: Any,
     ) -> "Routes":
-        """Routes from link positions. `trip_ids` name them in errors; see `annotate` for the rest."""
+        """Routes from link positions. `trip_ids` serve in errors; the rest goes to `annotate`."""
         steps = _Steps(sequences, trip_ids, least=1, noun="link")
         if steps.values.dtype.kind not in "iu":
             raise InputError(f"links must be given by position, not as {steps.values.dtype}")

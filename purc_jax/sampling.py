@@ -50,7 +50,8 @@ def sample_routes(
     _, first, count = np.unique(place, return_index=True, return_counts=True)
     reached = np.cumsum(flow / np.repeat(np.add.reduceat(flow, first), count))
 
-    walker, node, columns = np.arange(len(which)), pairs.origin[which], []
+    walker, node = np.arange(len(which)), pairs.origin[which]
+    columns: list[np.ndarray] = []
     while len(walker):
         if len(columns) > LONGEST_ROUTE:
             raise InputError(f"a route passed {LONGEST_ROUTE} links: flow circles at these costs")

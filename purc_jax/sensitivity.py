@@ -44,7 +44,7 @@ class LipschitzBounds(NamedTuple):
 class Sensitivity(eqx.Module):
     """The Jacobian `∂flow/∂cost` at a solution, factored once. `sensitivity` makes one.
 
-    The Jacobian is symmetric. `self @ change` applies it to a vector, or to a matrix's columns, also
+    The Jacobian is symmetric. `self @ change` applies it to a vector or a matrix's columns, also
     under `jit`. The methods that return NumPy arrays need concrete values.
     """
 

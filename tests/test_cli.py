@@ -43,12 +43,8 @@ QUADRATIC = "--perturbation quadratic --scale 1"
 
 
 def test_solve_writes_the_papers_flows(tmp_path):
-    assert (
-        main(
-            f"solve links.csv --origin A --destination D {QUADRATIC} -o flows.csv --plot map.png".split()
-        )
-        == 0
-    )
+    outputs = ["-o", "flows.csv", "--plot", "map.png"]
+    assert main(f"solve links.csv --origin A --destination D {QUADRATIC}".split() + outputs) == 0
     assert column("from_node") == list("AABBCE")
     assert_allclose(numbers("flow"), PAPER_FLOW, atol=1e-12)
     assert (tmp_path / "map.png").stat().st_size > 5000

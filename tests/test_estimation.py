@@ -12,7 +12,8 @@ import purc_jax as purc
 
 NET, TRIPS = purc.examples.city(8, travelers=60)
 LENGTH = NET.attributes["length"]
-COLUMNS = {name: NET.attributes[name] for name in ("free_flow_time", "length", "toll")}
+COLUMNS = {name: NET.attributes[name] for name in ("free_flow_time", "length")}
+COLUMNS["toll"] = 1.0 * (np.arange(NET.num_links) % 7 == 0)
 FEATURES, TRUTH = np.stack(list(COLUMNS.values()), axis=1), np.array([0.6, 0.5, 0.3])
 H, TUNED = purc.EntropyLike(2 * LENGTH), purc.ActiveSet()
 ODS = TRIPS.od[np.arange(3000) % 60]

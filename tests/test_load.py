@@ -99,7 +99,8 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", int(sys.argv[2]))
 if len(sys.argv) > 3:
-    jax.distributed.initialize(sys.argv[3], 2, int(sys.argv[4]), coordinator_bind_address=sys.argv[3])
+    address, rank = sys.argv[3:]
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 import purc_jax as purc
 
 assert jax.device_count() == 4

@@ -147,7 +147,7 @@ def _columns(text: str, net: purc.Network) -> dict[str, np.ndarray]:
 
 
 def _pieces(net: purc.Network, trips: purc.Trips) -> Iterator[purc.Trips]:
-    """The table in pieces behind a progress bar. Empty trips pad the last, so one program serves."""
+    """The table in pieces, with a progress bar. The last is padded, so one program serves."""
     size = max(min(len(trips), 2**24 // net.num_links), 1)
     with tqdm(total=len(trips), unit=" pairs", disable=None, leave=False) as bar:
         for start in range(0, max(len(trips), 1), size):
@@ -173,8 +173,8 @@ def _total_flow(
     if len(stranded) and not options.skip_unreachable:
         origin, destination = net.node_ids[[stranded.od.origin[0], stranded.od.destination[0]]]
         raise SolveError(
-            f"{len(stranded):,} pairs with {stranded.volume.sum():,.10g} trips are unreachable, the "
-            f"first from node {origin} to node {destination}; see purc info, or pass "
+            f"{len(stranded):,} pairs with {stranded.volume.sum():,.10g} trips are unreachable, "
+            f"the first from node {origin} to node {destination}; see purc info, or pass "
             "--skip-unreachable"
         )
     return flow, float(stranded.volume.sum())
@@ -194,7 +194,8 @@ def _report_volumes(trips: purc.Trips, unreachable: float) -> None:
     print(f"loaded {trips.volume.sum() - intrazonal.volume.sum() - unreachable:,.2f} trips")
     if len(intrazonal):
         print(
-            f"{intrazonal.volume.sum():,.2f} intrazonal trips in {len(intrazonal):,} pairs load nothing"
+            f"{intrazonal.volume.sum():,.2f} intrazonal trips in {len(intrazonal):,} pairs "
+            "load nothing"
         )
     if unreachable:
         print(f"skipped {unreachable:,.2f} unreachable trips")

@@ -125,6 +125,7 @@ def _floored(scale: np.ndarray, net: Network) -> np.ndarray:
     floor, zeros = SCALE_FLOOR * np.median(scale[scale > 0]), int((scale == 0).sum())
     if zeros:
         print(
-            f"raised the scale of {zeros:,} links from 0 to a floor of {floor:.4g} ({SCALE_FLOOR:.0%} of the median)"
+            f"raised the scale of {zeros:,} links from 0 to a floor of {floor:.4g} "
+            f"({SCALE_FLOOR:.0%} of the median)"
         )
     return np.where(scale == 0, floor, scale)

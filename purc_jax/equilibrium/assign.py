@@ -104,7 +104,7 @@ def equilibrium(
         raise InputError(f"max_steps and tol must be positive, not {max_steps} and {tol}")
     market = _market(net, link_cost, classes)
     dtype = market.groups[0].volume.dtype
-    start = np.zeros(net.num_links) if init is None else getattr(init, "flow", init)
+    start: Any = np.zeros(net.num_links) if init is None else getattr(init, "flow", init)
     if np.shape(start) != (net.num_links,):
         raise InputError(f"init needs one flow a link, but has shape {np.shape(start)}")
     start = jax.lax.stop_gradient(jnp.nan_to_num(jnp.asarray(start, dtype), posinf=0))
@@ -116,8 +116,8 @@ def equilibrium(
         return result
     mark = jnp.prod(jnp.stack([guard(net.graph, own) for own in failures]))
     message = (
-        "the equilibrium did not converge; raise max_steps or tol, or pass throw=False for the last "
-        "flows. A small scale takes more steps: start it from the equilibrium of a larger one."
+        "the equilibrium did not converge; raise max_steps or tol, or pass throw=False for the "
+        "last flows. A small scale takes more steps: start from the flows of a larger one."
     )
     if is_traced(result):
         mark = eqx.error_if(jax.lax.stop_gradient(mark), ~result.converged & (mark == 1), message)

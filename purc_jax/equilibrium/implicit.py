@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..batching import Context, batch_call, one_by_one
+from ..implicit import partial_jvp
 from ..load import differentiable_load
 from ..loading import Loading, PerPair
 from ..solvers import AbstractSolver
@@ -41,7 +42,7 @@ def _market_jvp(primals: tuple, changes: tuple, *, settings: Settings) -> tuple[
         return [(loading.flow, loading.pairs.value) for loading in loadings]
 
     def response(d_market: Any, d_flow: PerLink | None) -> list[tuple[PerLink, Array]]:
-        return eqx.filter_jvp(choices, (market, flow), (d_market, d_flow))[1]
+        return partial_jvp(choices, (market, flow), (d_market, d_flow))
 
     def total(responses: list[tuple[PerLink, Array]]) -> PerLink:
         return jnp.stack([d_flow for d_flow, _ in responses]).sum(0)

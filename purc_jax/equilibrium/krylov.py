@@ -69,7 +69,7 @@ def _solve(
         if transposed:
             solutions[row] = given - root * w
         else:
-            # Two expressions for the same thing; each magnifies the error of w where the other fails.
+            # Two equal expressions. Each is taken where it magnifies the error of w less.
             stiff = stiffness > 0.1
             solutions[row] = np.where(
                 stiff, w / np.where(stiff, root, 1), given - respond(root * w)

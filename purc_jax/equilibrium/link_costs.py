@@ -1,6 +1,6 @@
 """Link cost as a function of link flow."""
 
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,8 +55,11 @@ class BPR(eqx.Module):
         for name, weight in (("toll", toll_weight), ("length", distance_weight)):
             if weight is not None:
                 fixed = fixed + weight * columns[name]
-        given = {n: columns[n] for n in ("b", "power") if n in columns or n in columns.unusable}
-        return cls(columns["free_flow_time"], columns["capacity"], fixed=fixed, **given)
+        optional = [name for name in ("b", "power") if name in columns or name in columns.unusable]
+        given: dict[str, Any] = {
+            name: columns[name] for name in ("free_flow_time", "capacity", *optional)
+        }
+        return cls(**given | {"fixed": fixed})
 
     def __call__(self, flow: Float[Array, " links"]) -> Float[Array, " links"]:
         loaded = (flow > 0) & (self.b != 0) & (self.power != 0)

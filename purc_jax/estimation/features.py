@@ -72,6 +72,6 @@ class Features(NamedTuple):
             hessian,
             size,
             1e-10,
-            "are not identified: a combination of them sums to the same on all of each traveler's routes",
+            "are not identified: a mix of them sums to the same on all of each traveler's routes",
             "is not identified: it sums to the same on all of each traveler's routes",
         )

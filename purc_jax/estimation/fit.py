@@ -65,9 +65,8 @@ class Fit:
     def summary(self) -> str:
         """The table of estimates."""
         width = max(len(name) for name in ("feature", *self.names))
-        lines = [
-            f"{'feature':<{width}} {'estimate':>11} {'std. error':>11} {'z':>8} {'p':>7}   95% interval"
-        ]
+        titles = f"{'estimate':>11} {'std. error':>11} {'z':>8} {'p':>7}   95% interval"
+        lines = [f"{'feature':<{width}} {titles}"]
         for row in self.to_dict()["parameters"]:
             p = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
             low, high = row["interval"]
@@ -78,7 +77,8 @@ class Fit:
         errors = "sandwich errors" + (f" over {self.clusters:,} clusters" if self.clusters else "")
         ending = "converged" if self.converged else "DID NOT CONVERGE"
         lines.append(
-            f"{self.observations:,} observations; {errors}; loss {self.loss:.6g}; {ending} in {self.steps} steps"
+            f"{self.observations:,} observations; {errors}; loss {self.loss:.6g}; "
+            f"{ending} in {self.steps} steps"
         )
         return "\n".join(lines)
 

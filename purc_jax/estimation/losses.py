@@ -25,7 +25,7 @@ def fenchel_young_loss(
 ) -> Float[Array, ""]:
     """The weighted mean of `c·y − p(c)`: each route's cost less its traveler's optimal value.
 
-    It is convex in the costs, which may have a row for each trip. Its gradient `y − x` has mean zero
+    It is convex in the costs, which may have a row a trip. Its gradient `y − x` has mean zero
     at the true costs. That does not hold for the parameters of `h`: learn those with `flow_loss`.
     """
     value = _solve_each(net, cost, h, routes.od, solver).value

@@ -63,10 +63,10 @@ def estimate(
     with jax.enable_x64(), ExitStack() as stack:
         loss = _Loss(net, design, offset, h, routes, checked_solver(solver), stack)
         point = loss.at(loss.start() if init is None else np.asarray(init) * design.unit)
-        explored, blocked, converged = np.zeros((len(design.unit),) * 2), 0, False
+        curvatures, blocked, converged = [], 0, False
         for steps in range(max_steps + 1):
             hessian, size = loss.curvature()
-            explored += hessian
+            curvatures.append((hessian, size))
             ridge = 1e-12 * np.diag(size + 1e-6 / loss.span)
             direction = -np.linalg.solve(hessian + ridge, point.gradient)
             promised = float(-point.gradient @ direction / loss.span)
@@ -78,7 +78,9 @@ def estimate(
             point = _line_search(loss, point, direction, length)
         scores = loss.scores()
 
-    design.require_identified(explored, size)
+    # A feature that no predicted route ever met is left to the next test.
+    explored, met = (np.sum(part, axis=0) for part in zip(*curvatures, strict=True))
+    design.require_identified(explored + np.diag(met == 0), met + (met == 0))
     weighted = scores * loss.weight[:, None]
     if converged:
         # Where the model predicts every route exactly, scores vanish faster than the curvature.
@@ -113,7 +115,7 @@ class _Type(NamedTuple):
 
 
 class _Loss:
-    """The mean loss and its derivatives. Each distinct traveler is solved once, from its last flows."""
+    """The mean loss and its derivatives. Each distinct traveler is solved once, and warm."""
 
     def __init__(
         self,
@@ -149,7 +151,7 @@ class _Loss:
             self.observed[trips] = uses[trips] @ features
 
     def start(self) -> np.ndarray:
-        """Parameters that give costs near the scale and, if a feature's sign never changes, of its sign."""
+        """Costs as near the scale as can be, while no term of them is negative."""
         from scipy.optimize import nnls
 
         features = np.concatenate([own.features for own in self.types])

@@ -83,7 +83,7 @@ def _shares(net: Network, flows: Any) -> Any:
 
 
 def _marginals(net: Network, h: AbstractPerturbation, shares: Any) -> np.ndarray:
-    """`h'` at each stored flow. A perturbation takes whole rows, so they are made dense in chunks."""
+    """`h'` at each stored flow. A perturbation takes whole rows, so chunks are made dense."""
     parts, size = [], max(2**21 // net.num_links, 1)
     with jax.enable_x64():
         _, h = checked_model(net, np.zeros(net.num_links), h)

@@ -189,7 +189,7 @@ def solve_travelers(
     """Solve travelers in turn while `flows` has room, and return how many were done."""
     s, work, count = ws.search, ws.work, len(travelers.origin)
     nodes, shared_cost = len(roads.rank), len(travelers.cost) == 1
-    usable, searched_from = False, -1
+    usable, searched_from = False, np.int64(-1)
     for i in range(count):
         if flows.start[i] + len(roads.tail) > len(flows.link):
             return i
@@ -210,7 +210,7 @@ def solve_travelers(
         if origin != searched_from:
             shares = shared_cost and i + 1 < count and travelers.origin[i + 1] == first
             measure_distances(s, roads, origin, -1 if shares else destination)
-            searched_from = origin if shares else -1
+            searched_from = origin if shares else np.int64(-1)
         if s.distance[destination] == np.inf:
             out.status[i], out.value[i] = Status.UNREACHABLE.value, np.inf
             continue

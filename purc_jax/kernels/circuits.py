@@ -52,7 +52,7 @@ class Circuits:
     def respond(
         self, force: np.ndarray | float, inflow: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Currents and potentials for a voltage source on each link and a net inflow at each node."""
+        """Currents and potentials, given each link's voltage source and each node's net inflow."""
         potential = np.zeros(len(self.node) + 1)
         if inflow is not None:
             potential[:-1] = inflow

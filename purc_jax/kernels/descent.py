@@ -36,9 +36,12 @@ class Model(NamedTuple):
         return Model(
             Pattern.allocate(nodes, links, fill),
             Factor.allocate(nodes, fill),
-            *map(np.zeros, (links, links, nodes, nodes)),
-            indices(nodes),
-            indices(nodes),
+            conductance=np.zeros(links),
+            target=np.zeros(links),
+            imbalance=np.zeros(nodes),
+            shift=np.zeros(nodes),
+            live_in=indices(nodes),
+            live_out=indices(nodes),
         )
 
 

@@ -31,7 +31,7 @@ class Pattern(NamedTuple):
     def allocate(nodes: int, edges: int, fill: int) -> "Pattern":
         sizes = (nodes + 1, fill, nodes + 1, fill, fill, edges, nodes, nodes)
         lists = np.zeros(nodes, np.int32), np.zeros(edges, np.int32)
-        return Pattern(*map(indices, sizes), *lists)
+        return Pattern._make([*map(indices, sizes), *lists])
 
 
 class Factor(NamedTuple):

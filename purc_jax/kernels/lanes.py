@@ -43,7 +43,7 @@ def _aligned_zeros(size: int) -> np.ndarray:
 
 
 def _vector_operation(accumulate: bool) -> Any:
-    """`total[i] (+)= left[j] * right[k]` on packed arrays; Numba won't vectorise so short a loop."""
+    """`total[i] (+)= left[j] * right[k]` on packed arrays: too short for Numba to vectorise."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         vector = ir.VectorType(ir.DoubleType(), LANES)

@@ -30,7 +30,7 @@ def number_chosen(numbering: Numbering) -> int:
         bits = numbering.chosen[word]
         numbering.chosen[word] = 0
         while bits:
-            node = 64 * word + np.int64(trailing_zeros(bits))
+            node = 64 * word + np.int64(trailing_zeros(bits))  # type: ignore[call-arg]
             numbering.local[node] = count
             count += 1
             bits &= bits - np.uint64(1)

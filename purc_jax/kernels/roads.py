@@ -46,12 +46,8 @@ class Roads(NamedTuple):
             tail[out_link],
             head[out_link],
         )
-        return Roads(
-            rank.astype(np.uint32),
-            no_through[np.argsort(rank)],
-            *(array.astype(np.uint32) for array in numbers),
-            fill,
-        )
+        unsigned = (array.astype(np.uint32) for array in numbers)
+        return Roads._make([rank.astype(np.uint32), no_through[np.argsort(rank)], *unsigned, fill])
 
 
 def _anchors(nodes: int, tail: np.ndarray, head: np.ndarray) -> np.ndarray:

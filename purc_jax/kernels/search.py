@@ -127,7 +127,7 @@ def set_bounds(s: Search, roads: Roads, origin: int, destination: int) -> None:
 def add_shortest_path(
     s: Search, work: WorkingSet, roads: Roads, origin: int, destination: int, flow: float
 ) -> None:
-    node = destination
+    node = np.int64(destination)
     while node != origin:
         link = roads.out_link[s.arrival[node]]
         if work.state[link] == IDLE:

@@ -35,11 +35,17 @@ class Segments(NamedTuple):
     @staticmethod
     def allocate(nodes: int, links: int) -> "Segments":
         return Segments(
-            Numbering.allocate(nodes),
-            *map(indices, (nodes, links, links + 1, links, links)),
-            *map(np.zeros, (links, links, links, links, links, nodes)),
-            np.zeros(links, np.bool_),
-            np.zeros(links, np.bool_),
+            junctions=Numbering.allocate(nodes),
+            rank=indices(nodes),
+            chain_start=indices(links + 1),
+            potential=np.zeros(nodes),
+            entering=np.zeros(links, np.bool_),
+            live=np.zeros(links, np.bool_),
+            **{name: indices(links) for name in ("chain", "tail", "head")},
+            **{
+                name: np.zeros(links)
+                for name in ("link_scale", "cost", "scale", "initial_flow", "flow")
+            },
         )
 
 
@@ -48,8 +54,8 @@ class Size(NamedTuple):
 
     junctions: int
     segments: int
-    origin: int
-    destination: int
+    origin: np.int64
+    destination: np.int64
 
 
 @inline

@@ -30,7 +30,7 @@ class TunedSolver:
             guess = SparseFlows(np.zeros(count + 1, np.int64), indices(0), np.zeros(0))
         if potential is None:
             potential = np.zeros((count, 0))
-        out = Outcomes(*np.zeros((2, count)), *np.zeros((2, count), np.int32), potential)
+        out = Outcomes._make([*np.zeros((2, count)), *np.zeros((2, count), np.int32), potential])
         sizes, links, flows, done = [], [], [], 0
         with self._pool.borrow() as (workspace, link, flow):
             while done < count:

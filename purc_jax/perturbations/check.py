@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..elementwise import derivative
+from ..elementwise import Elementwise, derivative
 from ..errors import InputError
 from .base import AbstractPerturbation
 
@@ -19,8 +19,8 @@ def check_perturbation(h: AbstractPerturbation, *, throw: bool = True) -> list[s
     eps = float(jnp.finfo(grid.dtype).eps)
     slack = eps**0.5 * 10
 
-    def sample(function: object, points: jax.Array) -> np.ndarray:
-        return np.asarray(jax.vmap(function)(points))  # type: ignore[arg-type]
+    def sample(function: Elementwise, points: jax.Array) -> np.ndarray:
+        return np.asarray(jax.vmap(function)(points))
 
     x, value, eta = np.asarray(grid), sample(h.value, grid), sample(h.marginal, grid)
     size = np.abs(value) + np.abs(x * eta) + np.abs(eta).max(0) * eps**0.5

@@ -1,6 +1,6 @@
 """The tuned CPU path: hand a whole batch to the multi-threaded Numba kernel."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, final
 
 import equinox as eqx
@@ -67,9 +67,7 @@ class ActiveSet(AbstractSolver):
     def _verified(self, problem: Problem, solution: Solution) -> Solution:
         """Hold the kernel's answer against the perturbation itself, not its table."""
         tol, none = self.tolerance(problem.cost.dtype), jnp.zeros_like(problem.cost[0])
-        holds = over_rows(
-            lambda *args: agrees(*args, tol), problem, solution.flow, solution.potential
-        )
+        holds = over_rows(partial(agrees, tol=tol), problem, solution.flow, solution.potential)
         status = jnp.where(
             solution.converged & ~holds, Status.NOT_APPLICABLE.value, solution.status
         )

@@ -23,7 +23,7 @@ class Optax(AbstractIterativeSolver):
     Suited to small networks; `optax.lbfgs()` takes by far the fewest steps.
     """
 
-    optimizer: "optax.GradientTransformation" = eqx.field(static=True)
+    optimizer: "optax.GradientTransformation" = eqx.field(static=True)  # type: ignore[misc]
     tol: float | None = eqx.field(default=None, static=True)
     max_steps: int = eqx.field(default=20_000, static=True)
 

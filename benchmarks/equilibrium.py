@@ -1,0 +1,74 @@
+"""Equilibrium on the public networks, and against successive averages on Sioux Falls."""
+
+import time
+
+import jax
+import numpy as np
+
+import purc_jax as purc
+from purc_jax.sparse_solve import SparseSolver
+
+from .report import new_axes, save, show
+from .workload import path, peak_memory
+
+
+def problem(name: str) -> tuple:
+    """The entropy-like perturbation, with length in the units of time as its scale."""
+    net = purc.read_network(path(name))
+    minutes, length = net.attributes["free_flow_time"], net.attributes["length"]
+    extras = {"toll_weight": 0.02, "distance_weight": 0.04} if name == "chicago-sketch" else {}
+    h = purc.EntropyLike(length * minutes.sum() / length.sum())
+    return net, purc.BPR.from_network(net, **extras), h, purc.read_trips(path(name, "trips"), net)
+
+
+def newton(args: tuple, tol: float) -> tuple[np.ndarray, np.ndarray]:
+    """The time and residual of each step, after compiling."""
+    trace = []
+
+    def note(_: int, residual: float) -> None:
+        trace.append((time.perf_counter(), residual))
+
+    net, link_cost, h, trips = args
+    program = jax.jit(lambda c: purc.equilibrium(net, c, h, trips, tol=tol, progress=note).flow)
+    compiled = program.lower(link_cost).compile()
+    for _ in range(2 if len(trips) < 1000 else 1):
+        trace.clear()
+        start = time.perf_counter()
+        compiled(link_cost).block_until_ready()
+    times, residuals = np.transpose(trace)
+    return times - start, residuals
+
+
+def successive_averages(args: tuple, tol: float) -> tuple[np.ndarray, np.ndarray]:
+    """On the same loading code, warm starts included."""
+    net, link_cost, h, trips = args
+    link_cost, flow, trace = jax.jit(link_cost.__call__), np.zeros(net.num_links), []
+    with SparseSolver(net, h, trips, purc.ActiveSet()) as table:
+        flow = table.solve(link_cost(flow)).flow
+        start = time.perf_counter()
+        while not trace or trace[-1][1] > tol:
+            change = table.solve(link_cost(flow)).flow - flow
+            trace.append((time.perf_counter() - start, np.abs(change).sum() / flow.sum()))
+            flow = flow + change / (len(trace) + 1)
+    return tuple(np.transpose(trace))
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    args = problem("sioux-falls")
+    runs = {"Newton": newton(args, 1e-8), "successive averages": successive_averages(args, 1e-4)}
+    reach = {name: float(t[np.argmax(residual <= 1e-4)]) for name, (t, residual) in runs.items()}
+    rows = [show({"seconds_to_1e-4": reach, "loadings": len(runs["successive averages"][0])})]
+    times, residuals = ({name: run[part] for name, run in runs.items()} for part in (0, 1))
+    axes = purc.plot.convergence(residuals, times, ax=new_axes())
+    axes.set(xscale="log", title="Equilibrium on Sioux Falls")
+
+    for name in ("sioux-falls", "anaheim", "winnipeg", "chicago-sketch"):
+        t, residual = newton(problem(name), 1e-6 if name == "chicago-sketch" else 1e-8)
+        row = {"network": name, "steps": len(t) - 1, "residual": residual[-1], "seconds": t[-1]}
+        rows.append(show(row | {"peak_gb": peak_memory() / 1e9}))
+    save("equilibrium", rows, axes)
+
+
+if __name__ == "__main__":
+    main()
