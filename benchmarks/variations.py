@@ -23,7 +23,7 @@ class Sinh(purc.AbstractPerturbation):
 
 
 def measure(name: str) -> dict:
-    net, cost, scale, ods = workload(name, 4000 if name == "chicago-sketch" else 400)
+    net, cost, scale, ods = workload(name, 4000 if name == "chicago-sketch" else 600)
     random, quadratic = np.random.default_rng(1), purc.Quadratic(scale)
 
     def flows(cost: jax.Array, h: Any, init: Any = None) -> jax.Array:
@@ -52,7 +52,7 @@ def measure(name: str) -> dict:
         "value_and_gradient": (gradient, cost, quadratic),
         "one_thread": (on_one_thread, cost, quadratic),
     }
-    rounds = np.array([[seconds(*case) for case in cases.values()] for _ in range(6)])[1:]
+    rounds = np.array([[seconds(*case) for case in cases.values()] for _ in range(4)])[1:]
     ratios = np.median(rounds / rounds[:, :1], axis=0)
     return {"network": name} | dict(zip(list(cases)[1:], ratios[1:].tolist(), strict=True))
 

@@ -59,7 +59,7 @@ class BPR(eqx.Module):
         given: dict[str, Any] = {
             name: columns[name] for name in ("free_flow_time", "capacity", *optional)
         }
-        return cls(**given | {"fixed": fixed})
+        return cls(fixed=parameter(fixed), **given)
 
     def __call__(self, flow: Float[Array, " links"]) -> Float[Array, " links"]:
         loaded = (flow > 0) & (self.b != 0) & (self.power != 0)

@@ -9,9 +9,8 @@ from .active_set import Outcomes, SparseFlows, Travelers
 from .circuits import Circuits
 from .compile import offsets
 from .descent import SMALLEST_CURVATURE
-from .shape import write_slopes
 from .threads import parallel_map
-from .tuned import TunedSolver, compress, owners, select
+from .tuned import TunedSolver, compress, owners, select, shape_at
 
 # Blocks depend on the table alone, so sums do not depend on the number of threads.
 BLOCKS_AT_ONCE = 64
@@ -55,8 +54,7 @@ class Fleet:
                 whole[rows] = part
             flows = _only(flows, outcomes.status == 0)
             if self.keep:
-                slope = np.zeros(len(flows.flow))
-                write_slopes(travelers.table[0], flows.flow, slope)
+                _, slope = shape_at(travelers.table, flows)
                 resistance = travelers.scale[0][flows.link] * np.maximum(slope, SMALLEST_CURVATURE)
                 own = np.arange(start, start + len(outcomes.status))
                 self._tuned[start] = Block(own, flows, 1 / resistance)

@@ -64,6 +64,9 @@ def integral(table: np.ndarray, flow: float) -> float:
 
 
 @kernel
-def write_slopes(table: np.ndarray, flow: np.ndarray, slope: np.ndarray) -> None:
-    for entry in range(len(flow)):
-        slope[entry] = marginal(table, flow[entry])[1]
+def evaluate(tables: np.ndarray, start: np.ndarray, flow: np.ndarray, out: np.ndarray) -> None:
+    """Fill the two rows of `out` with values and slopes, from each traveler's or a shared table."""
+    for traveler in range(len(start) - 1):
+        table = tables[min(traveler, len(tables) - 1)]
+        for entry in range(start[traveler], start[traveler + 1]):
+            out[0, entry], out[1, entry] = marginal(table, flow[entry])

@@ -6,6 +6,7 @@ from .active_set import Outcomes, SparseFlows, Travelers, Workspace, solve_trave
 from .compile import indices, offsets, read_only
 from .pool import Pool
 from .roads import Roads
+from .shape import evaluate
 
 
 class TunedSolver:
@@ -61,6 +62,13 @@ def select(travelers: Travelers, rows: slice) -> Travelers:
         read_only(destination[rows], np.int32),
         *(read_only(part if len(part) == 1 else part[rows], np.float64) for part in shareable),
     )
+
+
+def shape_at(tables: np.ndarray, flows: SparseFlows) -> np.ndarray:
+    """The tabulated shape's value and slope at each flow."""
+    out = np.zeros((2, len(flows.flow)))
+    evaluate(read_only(tables, np.float64), flows.start, flows.flow, out)
+    return out
 
 
 def compress(dense: np.ndarray) -> SparseFlows:

@@ -1,5 +1,6 @@
 """The tuned CPU path: hand a whole batch to the multi-threaded Numba kernel."""
 
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, final
 
@@ -11,14 +12,13 @@ from ..batching import Context, over_rows
 from ..graph import Graph
 from ..host import host_call, rows_of
 from ..kernels.threads import parallel_map, split
-from ..kernels.tuned import TunedSolver, compress, owners, select
+from ..kernels.tuned import TunedSolver, compress, owners, select, shape_at
 from ..laplacian.ordering import roads
 from ..problem import Problem
 from ..solution import Solution, solution_shapes
 from ..status import Status
 from .base import AbstractSolver, Guess
-from .optimality import agrees
-from .tabulation import is_exact, kernel_input, tabulate
+from .tabulation import agrees, is_exact, kernel_input, tabulate, value_at_zero
 
 BLOCK_ENTRIES = 2**21  # of the dense flows, in one task
 
@@ -42,47 +42,45 @@ class ActiveSet(AbstractSolver):
     def solve_rows(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
         solution = self.attempt(context, problem, guess)
         fault, culprit = over_rows(Problem.screen, problem)
-        found = jnp.where(fault != 0, fault, solution.status), culprit
-        return eqx.tree_at(lambda s: (s.status, s.culprit), solution, found)
+        status = jnp.where(fault != 0, fault, solution.status)
+        return replace(solution, status=status, culprit=culprit)
 
     def attempt(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
         """Solve whom the kernel can. It does not tell faulty input from what does not apply."""
         graph, h, dtype = problem.graph, problem.h, problem.cost.dtype
         tabulation = over_rows(lambda h: tabulate(h, graph.num_links, dtype), h)
-        cost = problem.cost if tabulation.offset is None else problem.cost + tabulation.offset
-        shapes = full_shapes = solution_shapes(graph, dtype, context.size)
-        if is_exact(h) and not context.wanted.potential:
-            shapes = eqx.tree_at(lambda s: s.potential, shapes, None)
-
-        def fill(out: Any, *inputs: Any) -> None:
-            self._fill(graph, out, *inputs)
-
+        cost = problem.cost if is_exact(h) else problem.cost + tabulation.offset
+        shapes = solution_shapes(graph, dtype, context.size)
+        asked = shapes if context.wanted.potential else replace(shapes, potential=None)
         warm = None if guess is None else guess.flow
-        solution = host_call(context.platform, fill, shapes, problem.demand, cost, tabulation, warm)
-        if solution.potential is None:
-            blank = jnp.zeros_like(full_shapes.potential)
-            return eqx.tree_at(lambda s: s.potential, solution, blank, is_leaf=lambda x: x is None)
-        return solution if is_exact(h) else self._verified(problem, solution)
-
-    def _verified(self, problem: Problem, solution: Solution) -> Solution:
-        """Hold the kernel's answer against the perturbation itself, not its table."""
-        tol, none = self.tolerance(problem.cost.dtype), jnp.zeros_like(problem.cost[0])
-        holds = over_rows(partial(agrees, tol=tol), problem, solution.flow, solution.potential)
-        status = jnp.where(
-            solution.converged & ~holds, Status.NOT_APPLICABLE.value, solution.status
+        solution, shape_values = host_call(
+            context.platform,
+            partial(self._fill, graph),
+            (asked, None if is_exact(h) else shapes.flow),
+            *(problem.demand, cost, tabulation, warm),
         )
-        value = solution.value + over_rows(lambda h: h.value(none).sum(), problem.h)
-        return eqx.tree_at(lambda s: (s.status, s.value), solution, (status, value))
+        if solution.potential is None:
+            solution = replace(solution, potential=jnp.zeros_like(shapes.potential))
+        if is_exact(h):
+            return solution
+
+        # Flows optimal for the table are so for h too, if the two agree at those flows.
+        check = partial(agrees, tol=self.tolerance(dtype) / 10)
+        refuted = solution.converged & ~over_rows(check, h, tabulation, solution.flow, shape_values)
+        status = jnp.where(refuted, Status.NOT_APPLICABLE.value, solution.status)
+        value = solution.value + over_rows(value_at_zero, h, tabulation)
+        return replace(solution, status=status, value=value)
 
     def _fill(
         self,
         graph: Graph,
-        out: Any,
+        outputs: Any,
         od: Any,
         cost: np.ndarray,
         tabulation: Any,
         warm: np.ndarray | None,
     ) -> None:
+        out, shape_values = outputs
         count, solver = len(out.status), tuned_solver(graph)
         travelers = kernel_input(count, od.origin, od.destination, cost, tabulation)
         blocks = split(count, max(BLOCK_ENTRIES // graph.num_links, 1))
@@ -96,8 +94,12 @@ class ActiveSet(AbstractSolver):
                 None if warm is None else compress(rows_of(warm, rows)),
                 potential,
             )
+            entries = owners(flows.start), flows.link
             out.flow[rows] = 0
-            out.flow[rows][owners(flows.start), flows.link] = flows.flow
+            out.flow[rows][entries] = flows.flow
+            if shape_values is not None:
+                shape_values[rows] = 0
+                shape_values[rows][entries] = shape_at(select(travelers, rows).table, flows)[0]
             if potential is not None:
                 out.potential[rows] = potential
             for field in ("value", "residual", "steps", "status"):

@@ -75,18 +75,3 @@ def without_traces(
         flow=jnp.where(harmless, flow, last.flow),
         residual=jnp.where(harmless, residual, last.residual),
     )
-
-
-def agrees(
-    problem: Problem, flow: Float[Array, " links"], potential: Float[Array, " nodes"], tol: float
-) -> Bool[Array, ""]:
-    """Whether flows found by other means are optimal for these potentials, on every link."""
-    h, surplus = problem.h, problem.surplus(potential)
-    blur = 256 * jnp.finfo(flow.dtype).eps * jnp.abs(problem.b @ potential)
-    blur = blur if flow.dtype == jnp.float64 else blur / 32
-    if h.defines("conjugate"):
-        holds = (h.flow(surplus - blur) <= flow + tol) & (flow - tol <= h.flow(surplus + blur))
-    else:
-        not_more = (flow <= tol) | (h.marginal(jnp.abs(flow - tol)) <= surplus + blur)
-        holds = not_more & (surplus - blur <= h.marginal(flow + tol))
-    return holds.all()

@@ -14,7 +14,7 @@ from ..perturbations import AbstractPerturbation, AbstractScaledPerturbation, En
 
 
 class Tabulation(NamedTuple):
-    offset: Float[Array, " links"] | None
+    offset: Float[Array, " links"]
     scale: Float[Array, " links"]
     samples: Float[Array, " samples"]
     usable: Bool[Array, ""]
@@ -35,20 +35,43 @@ def tabulate(h: AbstractPerturbation, links: int, dtype: Any) -> Tabulation:
     if is_exact(h):
         assert isinstance(h, AbstractScaledPerturbation)
         scale = jnp.broadcast_to(h.scale, (links,))
-        return Tabulation(None, scale, h.unit_marginal(flows), h.is_valid().all())
+        return Tabulation(jnp.zeros_like(scale), scale, h.unit_marginal(flows), h.is_valid().all())
 
-    probes = jnp.broadcast_to(jnp.array([[0], [0.3], [0.9]], dtype), (3, links))
-    offset, low, high = jax.vmap(h.marginal)(probes)
-    scale, eps = high - offset, jnp.finfo(dtype).eps
+    none = jnp.zeros(links, dtype)
+    if h.defines("conjugate"):
+        # Flow nearly always starts at a tension of 0, which spares a root-find on every link.
+        at_zero = ((h.flow(none) == 0) & (h.flow(none + jnp.finfo(dtype).eps ** 2) > 0)).all()
+        offset = jax.lax.cond(at_zero, lambda: none, lambda: h.marginal(none))
+    else:
+        offset = h.marginal(none)
+    scale = h.marginal(none + 0.9) - offset
     first_link = jax.tree.map(
         lambda leaf: leaf[:1] if eqx.is_array(leaf) and leaf.shape[:1] == (links,) else leaf, h
     )
     samples = (jax.vmap(first_link.marginal)(flows[:, None])[:, 0] - offset[0]) / scale[0]
-    profile = (low - offset) / scale
-    alike = jnp.abs(profile - profile[0]) <= 1e3 * eps * (1 + jnp.abs(offset) / scale)
     # A root-find's rounding must not make a zero-cost link look negative.
-    offset = jnp.where(jnp.abs(offset) <= 8 * eps * scale, 0, offset)
-    return Tabulation(offset, scale, samples, (alike & (scale > 0) & jnp.isfinite(scale)).all())
+    offset = jnp.where(jnp.abs(offset) <= 8 * jnp.finfo(dtype).eps * scale, 0, offset)
+    found = Tabulation(offset, scale, samples, ((scale > 0) & jnp.isfinite(scale)).all())
+    probe, tol = len(flows) // 3, jnp.finfo(dtype).eps ** 0.5
+    alike = agrees(h, found, jnp.full(links, flows[probe]), samples[probe], tol)
+    return found._replace(usable=found.usable & alike)
+
+
+def agrees(
+    h: AbstractPerturbation, table: Tabulation, flow: Array, shape_value: Array, tol: float
+) -> Bool[Array, ""]:
+    """Whether `h` itself has the tabulated marginal cost at these flows, on every link."""
+    marginal = table.offset + table.scale * shape_value
+    if h.defines("conjugate"):
+        return (jnp.abs(h.flow(marginal) - flow) <= tol).all()
+    return (jnp.abs(h.marginal(flow) - marginal) <= tol * table.scale).all()
+
+
+def value_at_zero(h: AbstractPerturbation, table: Tabulation) -> Float[Array, ""]:
+    """`Σ h(0)`, which the table leaves out, by whichever formula needs no root-find."""
+    if h.defines("value"):
+        return h.value(jnp.zeros_like(table.scale)).sum()
+    return -h.conjugate(table.offset).sum()
 
 
 def kernel_input(
