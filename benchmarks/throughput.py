@@ -30,7 +30,7 @@ def measure(name: str, level: float) -> dict:
     ours = seconds(batch, cost, ods, repeats=3 if level >= 1 else 1) / pairs
     theirs = seconds(peer, cost, ods[:peer_pairs]) / peer_pairs
     graph = adjacency(net, cost)
-    search = seconds(lambda: dijkstra(graph, indices=ods.origin[:100])) / 100
+    search = seconds(lambda: dijkstra(graph, indices=ods.origin[:32]), repeats=3) / 32
 
     def worst_gap(flows: np.ndarray) -> float:
         ends = zip(np.maximum(flows[:4], 0), ods.origin, ods.destination, strict=False)

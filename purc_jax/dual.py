@@ -1,5 +1,6 @@
 """The traveler's dual objective, Theorem 2 of the paper."""
 
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .demand import Demand
@@ -8,6 +9,7 @@ from .errors import InputError
 from .network import Network
 from .perturbations import AbstractPerturbation
 from .problem import Problem
+from .solution import is_traced
 
 
 def dual_objective(
@@ -28,4 +30,6 @@ def dual_objective(
             f"potential must have shape ({net.num_nodes},), one entry a node, "
             f"but has shape {potential.shape}"
         )
+    if not is_traced(cost) and len(bad := np.flatnonzero(~(np.asarray(cost) > -np.inf))):
+        raise InputError(f"the cost of {net.graph.describe_link(bad[0])} is NaN or -inf")
     return problem.dual_value(potential)

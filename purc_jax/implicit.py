@@ -92,5 +92,9 @@ def partial_jvp(function: Callable[..., PyTree], primals: tuple, changes: tuple)
 
 
 def _active_surplus(problem: Problem, solution: Solution) -> PerLink:
+    """Unused links get a point away from the joint, where a user's formula may not be smooth."""
     surplus = problem.graph.tension(solution.potential) - problem.cost
-    return jnp.where(is_active(solution.flow), surplus, 0)
+    elsewhere = jax.lax.stop_gradient(
+        problem.h.marginal(jnp.full(surplus.shape, 0.4, surplus.dtype))
+    )
+    return jnp.where(is_active(solution.flow), surplus, elsewhere)

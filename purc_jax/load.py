@@ -93,12 +93,12 @@ def load_report(
         flow, pairs = tuned_first(run, lambda found: found.pairs.status, solver, table)
     od: Any = table.demand
     unreachable = pairs.status == Status.UNREACHABLE.value
-    if throw:
-        flow = flow * guard(net.graph, trip_failures(table, volume, pairs, skip_unreachable))
+    mark = guard(net.graph, trip_failures(table, volume, pairs, skip_unreachable)) if throw else 1
     skipped = (
-        jnp.where(mask, volume, 0).sum() for mask in (od.origin == od.destination, unreachable)
+        jnp.where(mask, volume, 0).sum() * mark
+        for mask in (od.origin == od.destination, unreachable)
     )
-    return LoadReport(flow, pairs.value, pairs.status, *skipped)
+    return LoadReport(flow * mark, pairs.value * mark, pairs.status, *skipped)
 
 
 def skim(
@@ -152,7 +152,7 @@ def trip_failures(
     """A pair that nobody travels may be unreachable."""
     excused = (pairs.status == Status.UNREACHABLE.value) & (skip_unreachable | (volume == 0))
     status = jnp.where(excused, 0, pairs.status)
-    status = jnp.where(jnp.isfinite(volume), status, Status.NON_FINITE_INPUT.value)
+    status = jnp.where((volume >= 0) & (volume < jnp.inf), status, Status.NON_FINITE_INPUT.value)
     od: Any = table.demand
     return Failures(status, pairs.culprit, pairs.residual, od)
 

@@ -65,13 +65,13 @@ class Problem(eqx.Module):
 
     @property
     def is_open(self) -> Bool[Array, " links"]:
-        """Links of finite cost, less those that would let the trip cross a zone."""
-        graph, finite = self.graph, self.cost < jnp.inf
+        """Links that cost less than +inf, and do not let the trip cross a zone."""
+        graph, passable = self.graph, self.cost != jnp.inf
         if not graph.no_through.any():
-            return finite
+            return passable
         may_leave, _ = graph.at_ends(~graph.no_through | (self.b < 0))
         _, may_enter = graph.at_ends(~graph.no_through | (self.b > 0))
-        return finite & may_leave & may_enter
+        return passable & may_leave & may_enter
 
     def surplus(self, potential: Float[Array, " nodes"]) -> Float[Array, " links"]:
         """`η = Aᵀu − c`. On a closed link it is finite, but so low that no flow comes of it."""

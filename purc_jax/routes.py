@@ -146,9 +146,13 @@ class Routes(eqx.Module):
 
     def total(self, per_link: Float[ArrayLike, "*trips links"]) -> Float[Array, " trips"]:
         """The sum along each route of a link attribute, which may have a row for each trip."""
-        values = jnp.asarray(per_link)
-        along = (
-            values[self.links] if values.ndim == 1 else jnp.take_along_axis(values, self.links, 1)
+        # A link beyond the network gives NaN, where plain indexing would take the last one.
+        values = jnp.asarray(per_link) * 1.0
+        along = jnp.take_along_axis(
+            values.reshape(*[1] * (np.ndim(self.links) - values.ndim), *values.shape),
+            self.links,
+            -1,
+            mode="fill",
         )
         return jnp.where(self.links >= 0, along, 0).sum(-1)
 

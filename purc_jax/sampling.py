@@ -34,6 +34,8 @@ def sample_routes(
     """
     if is_traced(key, cost, h, ods):
         raise InputError("sample_routes needs concrete values; call it outside jit, vmap and grad")
+    if not np.size(ods.origin):
+        raise InputError("there are no pairs to draw routes for")
     random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
     pairs, which = distinct_pairs(ods)
     trips = Trips(pairs, np.ones(len(pairs)))

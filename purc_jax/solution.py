@@ -15,12 +15,14 @@ from .graph import Graph
 from .host import host_call, shaped
 from .status import Status
 
+FLOAT32_HINT = " float32 may be too coarse here: enable jax_enable_x64 and pass float64."
+
 
 class Solution(eqx.Module):
     """One traveler's result, or a batch of them under `vmap`.
 
     Attributes:
-        flow: The optimal flow on each link; zeros if the input is faulty or cannot be routed.
+        flow: The optimal flow on each link; zeros if there is no finite one.
         potential: Optimal node potentials, 0 at the destination. Off the used links they are one
             valid choice among many.
         value: The least value of `cost·x + H(x)`; +inf if unreachable, NaN for faulty input.
@@ -81,7 +83,7 @@ class Failures(NamedTuple):
         if culprit >= graph.num_links:
             place = f"the demand at node {graph.node_ids[culprit - graph.num_links]}"
         elif culprit < 0:
-            place = f"the volume of {trip}"
+            place = f"the volume of {trip} is negative, or"
         else:
             place = graph.describe_link(culprit)
             place = f"the cost of {place}" if status == Status.NON_FINITE_INPUT else place
@@ -96,7 +98,7 @@ class Failures(NamedTuple):
         }[status]
         message = f"{cause}. {status.advice}"
         if status == Status.STEP_LIMIT and residual.dtype == np.float32:
-            message += " float32 may be too coarse here: enable jax_enable_x64 and pass float64."
+            message += FLOAT32_HINT
         if count > 1:
             message += f" ({len(failed)} of {count} travelers failed; this is number {first}.)"
         solver_failed = status in (Status.STEP_LIMIT, Status.UNREACHABLE, Status.NOT_APPLICABLE)

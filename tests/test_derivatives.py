@@ -3,6 +3,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -133,3 +134,33 @@ def test_lipschitz_bounds_need_strong_convexity():
     assert_allclose(purc.lipschitz_bounds(purc.Quadratic(4.0), [3.0, 4.0]).euclidean, 1.25)
     with pytest.raises(purc.InputError, match="strong convexity"):
         purc.lipschitz_bounds(purc.EntropyLike(), [1.0])
+
+
+def test_a_diverged_traveler_leaves_its_mates_derivatives_alone():
+    net, scales = purc.Network.from_links([1, 1], [2, 2]), jnp.ones(16).at[0].set(1e-5)
+
+    def solve(cost, scale):
+        solver = purc.Optax(optax.sgd(0.05))
+        return purc.solve(
+            net, cost, purc.EntropyLike(scale), net.od(1, 2), solver=solver, throw=False
+        )
+
+    def total(cost):
+        found = jax.vmap(solve, (None, 0))(cost, scales)
+        return jnp.where(found.converged, found.value + found.flow[:, 0], 0).sum()
+
+    assert not solve(jnp.ones(2), scales[0]).converged
+    assert_allclose(jax.grad(total)(jnp.ones(2)), [15 * (0.5 - 0.75), 15 * (0.5 + 0.75)], atol=1e-6)
+
+
+def test_a_users_formula_that_is_rough_at_its_joint():
+    class Cubic(purc.AbstractPerturbation):
+        scale: jax.Array
+
+        def conjugate(self, eta):
+            return self.scale * jnp.where(eta > 0, jnp.abs(eta) / self.scale, 0) ** 1.5 / 1.5
+
+    def gradient(family):
+        return jax.grad(lambda scale: purc.solve(NET, COST, family(scale), OD).flow[0])(SCALE)
+
+    assert_allclose(gradient(Cubic), gradient(lambda scale: purc.Power(scale, 3)), atol=1e-7)

@@ -25,6 +25,7 @@ def test_bpr_handles_constant_links():
     assert BPR(np.zeros(7))[2] == 0.76
     gradient = jax.grad(lambda bpr: bpr(jnp.zeros(7)).sum())(BPR)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    assert jax.grad(lambda b: purc.BPR(2.0, 5.0, b)(10.0))(0.0) == 32
     with pytest.raises(purc.InputError, match=r"capacity must be positive .* at index 5"):
         purc.BPR(TIME, CAPACITY)
 

@@ -91,6 +91,21 @@ def test_bad_tables():
     assert not purc.load(ONE_WAY, np.ones(2), purc.Quadratic(), MIXED_TRIPS[:0]).any()
 
 
+def test_a_kink_just_below_flow_1_is_seen():
+    net = purc.Network.from_links([1, 1], [2, 2])
+    trips, h = purc.Trips(net.od([1], 2), [1.0]), purc.PiecewiseQuadratic(kinks=[0.9999])
+    assert_allclose(purc.load(net, [0, 1.2], h, trips), [0.9999, 0.0001], atol=1e-8)
+
+
+def test_a_negative_volume_raises_under_jit_whatever_is_used():
+    def value(volume):
+        trips = purc.Trips(MIXED_TRIPS.od[:1], volume)
+        return purc.load_report(ONE_WAY, np.ones(2), purc.Quadratic(), trips).value
+
+    with pytest.raises(Exception, match="volume of the trip from node 1 to node 3 is negative"):
+        jax.jit(value)(-jnp.ones(1)).block_until_ready()
+
+
 WORKER = """
 import sys
 import jax

@@ -14,6 +14,7 @@ def test_routes_from_nodes_and_links():
     )
     assert routes.links.tolist() == [[1, 4], [0, -1]]
     assert NET.node_ids[routes.od.destination].tolist() == ["d", "b"]
+    assert np.isnan(routes.total(np.ones(3))[0])
     assert routes.total(np.arange(6.0) + 1).tolist() == [7, 1]
     assert purc.Routes.from_links(NET, [[1, 5, 1]]).matrix(NET).toarray().tolist() == [
         [0, 2, 0, 0, 0, 1]

@@ -98,6 +98,13 @@ def test_failures_name_their_cause(changes, message):
         purc.solve(NET, **{"cost": COST, "h": H, "od": OD} | changes)
 
 
+def test_the_dual_objective_does_not_hide_a_nan_cost():
+    arguments = np.zeros(4), NET, COST.at[2].set(jnp.nan), H, OD
+    assert np.isnan(jax.jit(purc.dual_objective)(*arguments))
+    with pytest.raises(purc.InputError, match="link 2"):
+        purc.dual_objective(*arguments)
+
+
 def test_unknown_node():
     with pytest.raises(purc.InputError, match="node 7 is not in the network"):
         NET.od(1, [4, 7])

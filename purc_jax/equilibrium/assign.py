@@ -17,7 +17,7 @@ from ..network import Network
 from ..perturbations import AbstractPerturbation
 from ..perturbations.base import parameter, require
 from ..problem import cast
-from ..solution import guard, is_traced
+from ..solution import FLOAT32_HINT, guard, is_traced
 from ..solve import checked_solver
 from ..solvers import AbstractSolver
 from ..status import Status
@@ -119,6 +119,7 @@ def equilibrium(
         "the equilibrium did not converge; raise max_steps or tol, or pass throw=False for the "
         "last flows. A small scale takes more steps: start from the flows of a larger one."
     )
+    message += FLOAT32_HINT if dtype == jnp.float32 else ""
     if is_traced(result):
         mark = eqx.error_if(jax.lax.stop_gradient(mark), ~result.converged & (mark == 1), message)
     elif not result.converged:

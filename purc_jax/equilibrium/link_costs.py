@@ -62,7 +62,8 @@ class BPR(eqx.Module):
         return cls(fixed=parameter(fixed), **given)
 
     def __call__(self, flow: Float[Array, " links"]) -> Float[Array, " links"]:
-        loaded = (flow > 0) & (self.b != 0) & (self.power != 0)
+        loaded = (flow > 0) & (self.capacity > 0) & (self.power != 0)
         ratio = jnp.where(loaded, flow, 1) / jnp.where(loaded, self.capacity, 1)
         delay = jnp.where(loaded | (self.power == 0), ratio**self.power, 0)
+        delay = jnp.where((self.capacity > 0) | (self.b == 0) | (self.power == 0), delay, jnp.nan)
         return self.free_flow_time * (1 + self.b * delay) + self.fixed

@@ -62,7 +62,7 @@ def find_equilibrium(platform: str, settings: Settings, market: Market, start: P
         trial = Outcome(flow, loadings, residual, steps, best.history.at[steps].set(residual))
         gain, promised, noise = _gain(market, best, trial)
         good = jnp.where(promised > noise, gain > 1e-4 * promised, residual < best.residual)
-        good = (steps == 0) | _has_failed(loadings) | good
+        good = (steps == 0) | (good & ~_has_failed(loadings))
 
         def accept() -> _State:
             done = (

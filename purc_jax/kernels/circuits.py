@@ -47,6 +47,7 @@ class Circuits:
         fill = pattern.column_start[copies]
         f = Factor.allocate(copies, fill)
         factorise(pattern, f, copies, edges, self.tail, self.head, self.conductance, copies - 1)
+        f.pivot[-1] = 0.0  # or one traveler's NaN would reach the others through the ground
         self._factor = pattern.column_start, pattern.column_node[:fill].copy(), f.share, f.pivot
 
     def respond(

@@ -13,12 +13,13 @@ DEGREE = 5
 
 # Chebyshev points stay clear of a piece's ends, and so of a kink at flow 1.
 _WITHIN_PIECE = (1 - np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))) / 2
-SAMPLE_FLOWS = ((np.arange(PIECES)[:, None] + _WITHIN_PIECE) / PIECES).ravel()
+# The last sample only tests the fit, against a kink just below 1.
+SAMPLE_FLOWS = np.append((np.arange(PIECES)[:, None] + _WITHIN_PIECE) / PIECES, 1.0)
 
 
 def tabulate(samples: np.ndarray) -> np.ndarray:
     """Tables from the values at `SAMPLE_FLOWS`, one for each row of `samples`."""
-    values = np.asarray(samples, np.float64).reshape(-1, PIECES, DEGREE + 1)
+    values = np.asarray(samples[:, :-1], np.float64).reshape(-1, PIECES, DEGREE + 1)
     first = values[..., :1]
     inverse = np.linalg.inv(np.vander(_WITHIN_PIECE, increasing=True))
     # Fitting the rise within a piece, not the value, keeps the rounding at the rise's size.
@@ -28,12 +29,11 @@ def tabulate(samples: np.ndarray) -> np.ndarray:
     return np.concatenate([coefficients, np.cumsum(area, axis=1) - area], axis=-1)
 
 
-def fits(table: np.ndarray, tolerance: float) -> np.ndarray:
+def fits(table: np.ndarray, samples: np.ndarray, tolerance: float) -> np.ndarray:
     """Whether each table's pieces meet. A kink or a singularity in the shape tears them apart."""
-    ends = table[..., : DEGREE + 1].sum(-1)
-    starts = np.concatenate([np.zeros_like(ends[:, :1]), ends[:, :-1]], axis=1)
-    gap = np.abs(table[..., 0] - starts).max(-1)
-    return (gap <= tolerance * ends[:, -1]) & (ends[:, -1] > 0)
+    ends = np.pad(table[..., : DEGREE + 1].sum(-1), ((0, 0), (1, 0)))
+    starts = np.concatenate([table[..., 0], samples[:, -1:]], axis=1)
+    return (np.abs(starts - ends).max(-1) <= tolerance * ends[:, -1]) & (ends[:, -1] > 0)
 
 
 @inline

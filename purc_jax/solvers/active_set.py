@@ -5,6 +5,7 @@ from functools import lru_cache, partial
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -48,20 +49,21 @@ class ActiveSet(AbstractSolver):
     def attempt(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
         """Solve whom the kernel can. It does not tell faulty input from what does not apply."""
         graph, h, dtype = problem.graph, problem.h, problem.cost.dtype
+        exact = is_exact(jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, h))
         tabulation = over_rows(lambda h: tabulate(h, graph.num_links, dtype), h)
-        cost = problem.cost if is_exact(h) else problem.cost + tabulation.offset
+        cost = problem.cost if exact else problem.cost + tabulation.offset
         shapes = solution_shapes(graph, dtype, context.size)
         asked = shapes if context.wanted.potential else replace(shapes, potential=None)
         warm = None if guess is None else guess.flow
         solution, shape_values = host_call(
             context.platform,
             partial(self._fill, graph),
-            (asked, None if is_exact(h) else shapes.flow),
+            (asked, None if exact else shapes.flow),
             *(problem.demand, cost, tabulation, warm),
         )
         if solution.potential is None:
             solution = replace(solution, potential=jnp.zeros_like(shapes.potential))
-        if is_exact(h):
+        if exact:
             return solution
 
         # Flows optimal for the table are so for h too, if the two agree at those flows.

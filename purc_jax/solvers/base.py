@@ -93,7 +93,8 @@ class AbstractIterativeSolver(AbstractSolver):
         stranded = cannot_be_routed(problem, last.potential, enabled & ~last.converged)
         status = jnp.where(stranded, Status.UNREACHABLE.value, Status.STEP_LIMIT.value)
         status = jnp.where(fault != 0, fault, jnp.where(last.converged, 0, status))
-        void = (fault != 0) | stranded
+        overflowed = ~jnp.isfinite(last.flow.sum() + last.potential.sum())
+        void = (fault != 0) | stranded | overflowed
         value = jnp.where(stranded, jnp.inf, problem.dual_value(last.potential))
         return Solution(
             jnp.where(void, 0, last.flow),

@@ -80,6 +80,8 @@ def kernel_input(
     """On the host: build the tables, and mark those whom they cannot serve with origin −1."""
     with np.errstate(all="ignore"):
         table = shape.tabulate(tabulation.samples)
-        fits = shape.fits(table, max(1e-11, 100 * float(np.finfo(cost.dtype).eps)))
+        fits = shape.fits(
+            table, tabulation.samples, max(1e-11, 100 * float(np.finfo(cost.dtype).eps))
+        )
     origin = np.broadcast_to(np.where(tabulation.usable & fits, origin, -1), size)
     return Travelers(origin, np.broadcast_to(destination, size), cost, tabulation.scale, table)
