@@ -170,6 +170,8 @@ def test_float32(solver):
 
 def test_float32_failure_points_to_x64():
     with pytest.raises(purc.SolveError, match="jax_enable_x64"):
+        purc.solve(NET, COST.astype(jnp.float32), H, OD, solver=purc.ActiveSet(tol=1e-12))
+    with pytest.raises(purc.SolveError, match="jax_enable_x64"):
         purc.solve(NET, COST.astype(jnp.float32), H, OD, solver=purc.InteriorPoint(max_steps=1))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from ..batching import Context, over_rows
 from ..graph import Graph
 from ..host import host_call, rows_of
+from ..kernels.active_set import SparseFlows, Travelers
 from ..kernels.threads import parallel_map, split
 from ..kernels.tuned import TunedSolver, compress, owners, select, shape_at
 from ..laplacian.ordering import roads
@@ -106,6 +107,27 @@ class ActiveSet(AbstractSolver):
                 out.potential[rows] = potential
             for field in ("value", "residual", "steps", "status"):
                 getattr(out, field)[rows] = getattr(outcomes, field)
+            if cost.dtype != np.float64:
+                residual = _rounded_residual(graph, select(travelers, rows), flows, cost.dtype)
+                too_coarse = (outcomes.status == 0) & (residual > self.tolerance(cost.dtype))
+                out.residual[rows] = residual
+                out.status[rows][too_coarse] = Status.STEP_LIMIT
 
         out.culprit[:] = -1
         parallel_map(run, blocks)
+
+
+def _rounded_residual(
+    graph: Graph, travelers: Travelers, flows: SparseFlows, dtype: Any
+) -> np.ndarray:
+    """The kernel works in float64, so its own residual is not that of the flows we return."""
+    count, nodes = len(travelers.origin), graph.num_nodes
+    row, flow = owners(flows.start) * nodes, flows.flow.astype(dtype)
+    arriving, leaving = (
+        np.bincount(row + ends[flows.link], flow, count * nodes)
+        for ends in (graph.head, graph.tail)
+    )
+    excess = (arriving - leaving).reshape(count, nodes).astype(np.float64)
+    for ends, sign in ((travelers.origin, 1), (travelers.destination, -1)):
+        excess[np.arange(count), ends.clip(0, nodes - 1)] += sign
+    return np.abs(excess).max(1)
