@@ -3,10 +3,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.colors import to_hex
-from purc_jax.perturbations import Entropy, Quadratic
 from scipy.spatial.distance import pdist
 
 from purc_jax import InputError, Network, plot
+from purc_jax.perturbations import Entropy, Quadratic
 from purc_jax.plot.canvas import BLUE, RED
 
 matplotlib.use("Agg")
