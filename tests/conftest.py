@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -29,3 +30,10 @@ def data():
             pytest.fail(reason)
         pytest.skip(reason)
     return folder.resolve()
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Leave file contents out of ids: pytest-xdist needs the same ids in every worker."""
+    if isinstance(val, bytes) or (isinstance(val, str) and "\n" in val):
+        return argname
+    return re.sub(r"\W+", "_", val)[:24] if isinstance(val, str) else None
