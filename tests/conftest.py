@@ -19,17 +19,26 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session")
-def data():
-    """The folder of public networks."""
-    default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("PURC_DATA", default))
+def outside_folder(name, variable):
+    folder = Path(os.environ.get(variable, Path(__file__).parents[2] / "shared" / name))
     if not folder.is_dir():
-        reason = f"no public networks at {folder}; set PURC_DATA"
+        reason = f"there is no folder {folder}; set {variable}"
         if os.environ.get("CI") == "true":
             pytest.fail(reason)
         pytest.skip(reason)
     return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public networks."""
+    return outside_folder("data", "PURC_DATA")
+
+
+@pytest.fixture(scope="session")
+def released():
+    """A folder for each release, with its interface and files that it wrote."""
+    return outside_folder("released", "PURC_RELEASED")
 
 
 def pytest_make_parametrize_id(val, argname):
