@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import purc_jax as purc
-from purc_jax.sparse_solve import SparseSolver
+from purc_jax.load.sparse_solve import SparseSolver
 
 from .report import new_axes, save, show
 from .workload import path, peak_memory

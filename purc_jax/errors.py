@@ -1,6 +1,7 @@
-"""The exceptions this package raises on purpose."""
+"""How things fail: the exceptions raised on purpose, and the status of a traveler's solve."""
 
 import importlib
+from enum import IntEnum
 from types import ModuleType
 
 
@@ -29,3 +30,44 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"this needs {module.partition('.')[0]}, which comes with the '{extra}' extra: "
             f'run pip install ".[{extra}]" in the purc_jax checkout'
         ) from error
+
+
+class Status(IntEnum):
+    """The codes in `Solution.status`. `Status(code).advice` says what to do about one."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    UNREACHABLE = 2
+    NON_FINITE_INPUT = 3
+    INVALID_PERTURBATION = 4
+    UNBALANCED_DEMAND = 5
+    UNKNOWN_NODE = 6
+    NOT_APPLICABLE = 7
+
+    @property
+    def advice(self) -> str:
+        """One sentence on the cause and its remedy."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "Conservation and optimality hold on every link.",
+    Status.STEP_LIMIT: (
+        "The solver stopped short of its tolerance; raise max_steps or tol, or use the default "
+        "solver."
+    ),
+    Status.UNREACHABLE: (
+        "No flow over open links meets the demand; check one-way links, infinite costs and the "
+        "rule against crossing zones (through_zones)."
+    ),
+    Status.NON_FINITE_INPUT: "Costs must be finite or +inf, and demand must be finite.",
+    Status.INVALID_PERTURBATION: (
+        "A scale must be positive and finite, and h strictly convex; see purc.check_perturbation."
+    ),
+    Status.UNBALANCED_DEMAND: "A demand vector must sum to zero.",
+    Status.UNKNOWN_NODE: "An OD holds node positions; make it from node ids with net.od.",
+    Status.NOT_APPLICABLE: (
+        "ActiveSet needs cost + h'(0) >= 0 on every link, and one smooth shape of h that is "
+        "scaled for each link; the default solver has no such limits."
+    ),
+}

@@ -1,7 +1,6 @@
 import pytest
 
-from purc_jax import Network
-from purc_jax.diagnostics import describe
+from purc_jax import Network, describe
 from purc_jax.io import read_network
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import purc_jax as purc
 from benchmarks.peers import incidence
-from purc_jax.loading import fleets
+from purc_jax.load.loading import fleets
 
 from .reference import central_difference, cvxpy_perturbation
 

@@ -14,7 +14,7 @@ from tqdm import tqdm
 import purc_jax as purc
 
 from ..errors import SolveError
-from ..sparse_solve import distinct_pairs
+from ..load.sparse_solve import distinct_pairs
 from . import inputs
 from .expression import evaluate
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import io, plot
-from ..demand import Trips
+from ..demand import Routes, Trips
 from ..errors import InputError
 from ..io.fields import DESTINATION, ORIGIN, VOLUME
 from ..io.routes import ROUTE_FIELDS
@@ -19,7 +19,6 @@ from ..perturbations import (
     PiecewiseQuadratic,
     Quadratic,
 )
-from ..routes import Routes
 from .expression import evaluate
 
 PERTURBATIONS: dict[str, Callable[..., AbstractPerturbation]] = {

@@ -9,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._jax.elementwise import as_float
 from ..demand import Trips
-from ..elementwise import as_float
-from ..errors import InputError, SolveError
-from ..load import checked_table, trip_failures
+from ..errors import InputError, SolveError, Status
+from ..load.totals import checked_table, trip_failures
 from ..network import Network
 from ..perturbations import AbstractPerturbation
 from ..perturbations.base import parameter, require
-from ..problem import cast
-from ..solution import FLOAT32_HINT, guard, is_traced
-from ..solve import checked_solver
+from ..solve.traveler import checked_solver
 from ..solvers import AbstractSolver
-from ..status import Status
+from ..solvers.problem import cast
+from ..solvers.solution import FLOAT32_HINT, guard, is_traced
 from .implicit import solve_market
 from .market import Group, Market, PerLink
 from .newton import Settings

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..batching import Context, batch_call, one_by_one
-from ..implicit import partial_jvp
-from ..load import differentiable_load
-from ..loading import Loading, PerPair
+from .._jax.batching import Context, batch_call, one_by_one
+from ..load.loading import Loading, PerPair
+from ..load.totals import differentiable_load
+from ..solve.derivative import partial_jvp
 from ..solvers import AbstractSolver
 from .krylov import solve_linearised
 from .market import Market, PerLink, close_fleets

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..host import host_call, shaped
-from ..loading import fleets
+from .._jax.host import host_call, shaped
+from ..load.loading import fleets
 from .market import Handles, Market, PerLink
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..errors import InputError
 from ..network import Network
 from ..perturbations.base import parameter, require
-from ..solution import is_traced
+from ..solvers.solution import is_traced
 
 
 @final

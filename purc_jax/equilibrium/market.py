@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..elementwise import derivative
-from ..graph import Graph
-from ..host import host_call, shaped
-from ..loading import Loading, fleets, load_table, new_fleet
-from ..problem import Problem
+from .._jax.elementwise import derivative
+from .._jax.host import host_call, shaped
+from ..load.loading import Loading, fleets, load_table, new_fleet
+from ..network.graph import Graph
 from ..solvers import AbstractSolver
+from ..solvers.problem import Problem
 
 PerLink = Float[Array, " links"]
 Handles = Int[Array, " classes"]

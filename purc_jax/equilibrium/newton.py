@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..host import host_call, shaped
-from ..loading import Loading, loading_shapes
+from .._jax.host import host_call, shaped
+from ..errors import Status
+from ..load.loading import Loading, loading_shapes
 from ..solvers import AbstractSolver
-from ..status import Status
 from .krylov import solve_linearised
 from .market import Handles, Market, PerLink, close_fleets
 

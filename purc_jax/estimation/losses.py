@@ -4,15 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..demand import OD, Trips
+from ..demand import OD, Routes, Trips
 from ..errors import InputError
-from ..load import load
+from ..load.totals import load
 from ..network import Network
 from ..perturbations import AbstractPerturbation
-from ..routes import Routes
-from ..solution import Solution
-from ..solve import solve
+from ..solve.traveler import solve
 from ..solvers import AbstractSolver
+from ..solvers.solution import Solution
 
 
 def fenchel_young_loss(

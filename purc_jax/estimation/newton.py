@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..demand import Trips
+from ..demand import Routes, Trips
 from ..errors import InputError, SolveError
+from ..load.sparse_solve import SparseSolver, distinct_pairs
 from ..network import Network
 from ..perturbations import AbstractPerturbation
-from ..problem import checked_model
-from ..routes import Routes
-from ..solve import checked_solver
+from ..solve.traveler import checked_solver
 from ..solvers import AbstractSolver
-from ..sparse_solve import SparseSolver, distinct_pairs
+from ..solvers.problem import checked_model
 from .features import FeatureInput, Features
 from .fit import Fit, sandwich
 

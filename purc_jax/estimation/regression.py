@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ..demand import Routes
 from ..errors import InputError
-from ..kernels.active_set import SparseFlows
-from ..kernels.circuits import Circuits
-from ..kernels.tuned import owners
+from ..kernels.active_set.rounds import SparseFlows
+from ..kernels.active_set.runner import owners
+from ..kernels.elimination.circuits import Circuits
 from ..laplacian.ordering import ordering
+from ..load.sparse_solve import distinct_pairs
 from ..network import Network
 from ..perturbations import AbstractPerturbation
-from ..problem import checked_model
-from ..routes import Routes
-from ..sparse_solve import distinct_pairs
+from ..solvers.problem import checked_model
 from .features import FeatureInput, Features
 from .fit import Fit, sandwich
 

@@ -6,9 +6,9 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from ..demand import BrokenRouteError, Routes
 from ..errors import InputError
 from ..network import Network
-from ..routes import BrokenRouteError, Routes
 from . import cells
 from .fields import Field, check_choices
 from .sources import TableOptions, read_table

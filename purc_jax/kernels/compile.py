@@ -12,7 +12,7 @@ _njit: Any = numba.njit
 # Without Numba's runtime (`_nrt`), passing a workspace costs no reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .active_set import Outcomes, SparseFlows, Travelers
-from .circuits import Circuits
+from .active_set.descent import SMALLEST_CURVATURE
+from .active_set.rounds import Outcomes, SparseFlows, Travelers
+from .active_set.runner import TunedSolver, compress, owners, select, shape_at
 from .compile import offsets
-from .descent import SMALLEST_CURVATURE
+from .elimination.circuits import Circuits
 from .threads import parallel_map
-from .tuned import TunedSolver, compress, owners, select, shape_at
 
 # Blocks depend on the table alone, so sums do not depend on the number of threads.
 BLOCKS_AT_ONCE = 64

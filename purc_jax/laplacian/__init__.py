@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..batching import Context, batch_call
+from .._jax.batching import Context, batch_call
+from .._jax.host import shaped
 from ..errors import InputError
-from ..graph import Graph
-from ..host import shaped
+from ..network.graph import Graph
 from . import device, host
 from .conductance import Conductance
 from .ordering import ordering

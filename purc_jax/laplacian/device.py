@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..batching import Context, over_rows
-from ..graph import Graph
+from .._jax.batching import Context, over_rows
+from ..network.graph import Graph
 from .conductance import Conductance
 from .ordering import ordering
 from .schedule import Chunks, schedule

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..batching import Context
-from ..graph import Graph
-from ..host import host_call, rows_of, shaped
-from ..kernels.circuits import Circuits
+from .._jax.batching import Context
+from .._jax.host import host_call, rows_of, shaped
+from ..kernels.active_set.runner import compress, owners
 from ..kernels.compile import read_only
-from ..kernels.lanes import LANES, Packed, balance_rows, factorise_rows
+from ..kernels.elimination.circuits import Circuits
+from ..kernels.elimination.vectorised import LANES, Packed, balance_rows, factorise_rows
 from ..kernels.pool import Pool
 from ..kernels.threads import parallel_map, split
-from ..kernels.tuned import compress, owners
+from ..network.graph import Graph
 from .conductance import Conductance
 from .ordering import ordering
 

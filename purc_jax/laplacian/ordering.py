@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph import Graph
-from ..kernels.elimination import Pattern, analyse
-from ..kernels.roads import Roads
+from ..kernels.active_set.adjacency import Roads
+from ..kernels.elimination.star_mesh import Pattern, analyse
+from ..network.graph import Graph
 
 
 class Ordering(NamedTuple):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph import Graph
 from ..kernels.compile import offsets
+from ..network.graph import Graph
 from .ordering import ordering
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..elementwise import as_float, derivative, invert
+from .._jax.elementwise import as_float, derivative, invert
 from ..errors import InputError
 
 PerLink = Float[Array, "*batch links"]

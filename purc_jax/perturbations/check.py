@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..elementwise import Elementwise, derivative
+from .._jax.elementwise import Elementwise, derivative
 from ..errors import InputError
 from .base import AbstractPerturbation
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import io
 from ..errors import import_extra
+from ..io import atomic
 from ..io.text import PathLike
 
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -34,12 +34,12 @@ def literal(text: Any) -> str:
 
 def check_output(path: PathLike) -> None:
     """Check, before long work, that `save` will accept this path and has Matplotlib."""
-    io.check_output(path, SUFFIXES)
+    atomic.check_output(path, SUFFIXES)
     matplotlib("figure")
 
 
 def save(ax: Axes, path: PathLike, dpi: float = 200) -> None:
     """Save the figure that holds `ax` as .png, .pdf, .svg or .jpg. No display is needed."""
     check_output(path)
-    with io.atomic_write(path) as draft:
+    with atomic.atomic_write(path) as draft:
         np.ravel(ax)[0].figure.figure.savefig(draft, dpi=dpi, bbox_inches="tight")

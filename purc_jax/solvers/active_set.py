@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..batching import Context, over_rows
-from ..graph import Graph
-from ..host import host_call, rows_of
-from ..kernels.active_set import SparseFlows, Travelers
+from .._jax.batching import Context, over_rows
+from .._jax.host import host_call, rows_of
+from ..errors import Status
+from ..kernels.active_set.rounds import SparseFlows, Travelers
+from ..kernels.active_set.runner import TunedSolver, compress, owners, select, shape_at
 from ..kernels.threads import parallel_map, split
-from ..kernels.tuned import TunedSolver, compress, owners, select, shape_at
 from ..laplacian.ordering import roads
-from ..problem import Problem
-from ..solution import Solution, solution_shapes
-from ..status import Status
+from ..network.graph import Graph
 from .base import AbstractSolver, Guess
+from .problem import Problem
+from .solution import Solution, solution_shapes
 from .tabulation import agrees, is_exact, kernel_input, tabulate, value_at_zero
 
 BLOCK_ENTRIES = 2**21  # of the dense flows, in one task

@@ -4,13 +4,13 @@ from typing import final
 
 import equinox as eqx
 
-from ..batching import Context
+from .._jax.batching import Context
 from ..demand import OD
-from ..problem import Problem
-from ..solution import Solution
 from .active_set import ActiveSet
 from .base import AbstractSolver, Guess
 from .interior_point import InteriorPoint
+from .problem import Problem
+from .solution import Solution
 from .tabulation import is_hopeless
 
 

@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..batching import Context, over_rows, take_rows
-from ..errors import InputError
-from ..graph import Graph
+from .._jax.batching import Context, over_rows, take_rows
+from ..errors import InputError, Status
 from ..kernels.threads import get_num_threads
-from ..problem import Problem
-from ..solution import Solution, unsolved
-from ..status import Status
+from ..network.graph import Graph
 from .paths import cannot_be_routed
+from .problem import Problem
+from .solution import Solution, unsolved
 
 State = TypeVar("State")
 

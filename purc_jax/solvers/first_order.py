@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..problem import Problem
 from .base import AbstractIterativeSolver, Guess, Iterate
 from .optimality import assess, without_traces
 from .paths import shortest_path_potentials
+from .problem import Problem
 
 if TYPE_CHECKING:
     import optax

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..laplacian import Backend, Laplacian, check_backend
-from ..problem import Problem
 from .base import AbstractIterativeSolver, Guess, Iterate
 from .newton import Newton
 from .optimality import Scales, assess, without_traces
+from .problem import Problem
 
 PerLink = Float[Array, " links"]
 

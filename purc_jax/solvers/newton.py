@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..laplacian import Backend, Laplacian, check_backend
-from ..problem import Problem
 from .base import AbstractIterativeSolver, Guess, Iterate
 from .optimality import Scales, assess, without_traces
 from .paths import shortest_path_potentials
+from .problem import Problem
 
 
 @final

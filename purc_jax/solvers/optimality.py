@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..problem import Problem
 from .base import Iterate
+from .problem import Problem
 
 
 class Scales(NamedTuple):

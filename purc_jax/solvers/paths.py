@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..demand import OD
-from ..problem import Problem
+from .problem import Problem
 
 
 def relax(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..kernels import shape
-from ..kernels.active_set import Travelers
+from ..kernels.active_set import shape
+from ..kernels.active_set.rounds import Travelers
 from ..perturbations import AbstractPerturbation, AbstractScaledPerturbation, Entropy
 
 

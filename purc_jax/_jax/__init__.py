@@ -1,0 +1,1 @@
+"""All that leans on JAX's extension points, and small helpers for traced code."""

@@ -1,0 +1,198 @@
+"""Observed or simulated routes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..errors import InputError
+from ..network import Network, id_array
+from .trips import OD
+
+
+class BrokenRouteError(InputError):
+    """A route is no walk in the network. `entry` indexes the routes' steps laid end to end."""
+
+    def __init__(self, message: str, entry: int) -> None:
+        super().__init__(message)
+        self.entry = entry
+
+
+class Routes(eqx.Module):
+    """Routes as lists of links. It is a pytree with one row a trip, and indexing gives a minibatch.
+
+    Attributes:
+        od: Each route's ends.
+        links: Link positions in order of travel, padded with −1.
+        weight: Sampling weights.
+        person: A number for who made each trip, by which standard errors are clustered; or None.
+        traveler_type: Which of several sets of features applies to each trip; or None.
+    """
+
+    od: OD
+    links: Int[Array | np.ndarray, "trips longest"]
+    weight: Float[Array | np.ndarray, " trips"]
+    person: Int[Array | np.ndarray, " trips"] | None = None
+    traveler_type: Int[Array | np.ndarray, " trips"] | None = None
+
+    @classmethod
+    def from_links(
+        cls,
+        net: Network,
+        sequences: Sequence[Sequence[int]],
+        *,
+        trip_ids: Sequence[Any] | None = None,
+        **per_trip: Any,
+    ) -> "Routes":
+        """Routes from link positions. `trip_ids` serve in errors; the rest goes to `annotate`."""
+        steps = _Steps(sequences, trip_ids, least=1, noun="link")
+        if steps.values.dtype.kind not in "iu":
+            raise InputError(f"links must be given by position, not as {steps.values.dtype}")
+        link = steps.values
+        steps.refuse((link < 0) | (link >= net.num_links), lambda i: f"there is no link {link[i]}")
+        name, tail, head = net.graph.describe_link, net.tail[link], net.head[link]
+        goes_on = ~steps.is_last
+        steps.refuse(
+            goes_on & (head != np.roll(tail, -1)),
+            lambda i: f"there is a gap between {name(link[i])} and {name(link[i + 1])}",
+        )
+        steps.refuse(
+            goes_on & net.no_through[head],
+            lambda i: f"it crosses zone {net.node_ids[head[i]]}, which needs through_zones=True",
+        )
+        od = OD(tail[steps.place == 0], head[steps.is_last])
+        steps.refuse(
+            steps.is_last & net.no_through[head] & (head == od.origin[steps.trip]),
+            lambda i: f"it returns to zone {net.node_ids[head[i]]}, which needs through_zones=True",
+        )
+        links = np.full((len(sequences), steps.place.max() + 1), -1, np.int32)
+        links[steps.trip, steps.place] = link
+        return cls(od, links, np.ones(len(links))).annotate(**per_trip)
+
+    @classmethod
+    def from_nodes(
+        cls,
+        net: Network,
+        sequences: Sequence[Sequence[Any]],
+        *,
+        trip_ids: Sequence[Any] | None = None,
+        **per_trip: Any,
+    ) -> "Routes":
+        """Routes from node ids. A step between nodes that parallel links join is ambiguous."""
+        steps = _Steps(sequences, trip_ids, least=2, noun="node")
+        ids = id_array([node for nodes in sequences for node in nodes])
+        known = set(net.node_ids.tolist())
+        unknown = np.array([node not in known for node in ids.tolist()])
+        steps.refuse(unknown, lambda i: f"node {ids[i]} is not in the network")
+        node = net.positions(ids).astype(np.int64)
+        key = net.tail.astype(np.int64) * net.num_nodes + net.head
+        order, wanted = np.argsort(key), node * net.num_nodes + np.roll(node, -1)
+        first, last = (np.searchsorted(key[order], wanted, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        moves = ~steps.is_last
+        steps.refuse(
+            moves & (last == first),
+            lambda i: f"there is a gap: no link leads from node {ids[i]} to node {ids[i + 1]}",
+        )
+        steps.refuse(
+            moves & (last > first + 1),
+            lambda i: (
+                f"the step from node {ids[i]} to node {ids[i + 1]} is ambiguous, because "
+                f"{last[i] - first[i]} parallel links join them; give the links instead"
+            ),
+        )
+        links: Any = np.split(order[first[moves]], np.flatnonzero(steps.place[moves] == 0)[1:])
+        try:
+            return cls.from_links(net, links, trip_ids=trip_ids, **per_trip)
+        except BrokenRouteError as error:
+            raise BrokenRouteError(str(error), np.flatnonzero(moves)[error.entry]) from None
+
+    def annotate(
+        self,
+        *,
+        weight: Float[ArrayLike, " trips"] | None = None,
+        person: Sequence[Any] | None = None,
+        traveler_type: Int[ArrayLike, " trips"] | None = None,
+    ) -> "Routes":
+        """A copy with weights, person ids of any kind, or types numbered from 0."""
+        given = {"weight": weight, "person": person, "traveler_type": traveler_type}
+        for name, values in given.items():
+            if values is not None and np.shape(values) != (len(self),):  # type: ignore[arg-type]
+                raise InputError(f"{name} needs one entry for each of the {len(self)} trips")
+        weights = np.asarray(self.weight if weight is None else weight, float)
+        if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
+            raise InputError(
+                f"trip {bad[0]} has the weight {weights[bad[0]]}, which is not 0 or more"
+            )
+        people, types = self.person, self.traveler_type
+        if person is not None:
+            people = np.unique(np.asarray(person).astype(str), return_inverse=True)[1]
+        if traveler_type is not None:
+            types = np.asarray(traveler_type)
+            if types.dtype.kind not in "iub" or types.min() < 0:
+                raise InputError("traveler_type must hold whole numbers from 0")
+            types = types.astype(np.int32)
+        return Routes(self.od, self.links, weights, people, types)
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def __getitem__(self, index: Any) -> "Routes":
+        traced = isinstance(index, jax.core.Tracer)
+        return jax.tree.map(lambda part: (jnp.asarray(part) if traced else part)[index], self)
+
+    def total(self, per_link: Float[ArrayLike, "*trips links"]) -> Float[Array, " trips"]:
+        """The sum along each route of a link attribute, which may have a row for each trip."""
+        # A link beyond the network gives NaN, where plain indexing would take the last one.
+        values = jnp.asarray(per_link) * 1.0
+        along = jnp.take_along_axis(
+            values.reshape(*[1] * (np.ndim(self.links) - values.ndim), *values.shape),
+            self.links,
+            -1,
+            mode="fill",
+        )
+        return jnp.where(self.links >= 0, along, 0).sum(-1)
+
+    def matrix(self, net: Network) -> Any:
+        """How often each trip uses each link, as a SciPy sparse array."""
+        from scipy.sparse import csr_array
+
+        links = np.asarray(self.links)
+        if links.max(initial=0) >= net.num_links:
+            raise InputError(f"the routes use link {links.max()}, so they are of another network")
+        trip, place = np.nonzero(links >= 0)
+        return csr_array(
+            (np.ones(len(trip)), (trip, links[trip, place])), (len(self), net.num_links)
+        )
+
+
+class _Steps:
+    """The entries of some sequences laid end to end."""
+
+    def __init__(
+        self,
+        sequences: Sequence[Sequence[Any]],
+        trip_ids: Sequence[Any] | None,
+        least: int,
+        noun: str,
+    ) -> None:
+        sizes = np.array([len(sequence) for sequence in sequences], int)
+        self.trip_ids = range(len(sizes)) if trip_ids is None else trip_ids
+        if not len(sizes):
+            raise InputError("there are no routes")
+        starts = np.cumsum(sizes) - sizes
+        if len(short := np.flatnonzero(sizes < least)):
+            message = f"trip {self.trip_ids[short[0]]} needs {least} or more {noun}s"
+            raise BrokenRouteError(message, starts[short[0]])
+        self.values = np.concatenate([np.asarray(sequence) for sequence in sequences])
+        self.trip = np.repeat(np.arange(len(sizes)), sizes)
+        self.place = np.arange(len(self.trip)) - starts[self.trip]
+        self.is_last = self.place == sizes[self.trip] - 1
+
+    def refuse(self, broken: np.ndarray, cause: Callable[[int], str]) -> None:
+        if len(entries := np.flatnonzero(broken)):
+            entry = int(entries[0])
+            raise BrokenRouteError(f"trip {self.trip_ids[self.trip[entry]]}: {cause(entry)}", entry)

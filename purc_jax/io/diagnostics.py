@@ -1,0 +1,147 @@
+"""A report on a network: what it holds, and what in it will cause trouble."""
+
+import textwrap
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ..network import Network
+from .links import WHOLLY_BLANK
+from .units import are_degrees
+
+_EXAMPLES = 3
+_WIDTH = 100
+
+
+def describe(net: Network) -> str:
+    """The sizes, columns, zones and components of a network, and its troublesome parts."""
+    component = _strong_components(net)
+    trouble = [*_link_trouble(net), *_node_trouble(net, component), *_column_trouble(net)]
+    sections = {
+        "Network": _overview(net, component),
+        "Columns": _columns(net),
+        "Trouble": [line for finding in trouble for line in _wrap(finding)] or ["none found"],
+    }
+    return "\n\n".join("\n  ".join([title, *lines]) for title, lines in sections.items() if lines)
+
+
+def _strong_components(net: Network) -> Int[np.ndarray, " nodes"]:
+    from scipy.sparse import coo_array, csgraph  # slow to import, and needed only here
+
+    shape = (net.num_nodes, net.num_nodes)
+    links = coo_array((np.ones(net.num_links), (net.tail, net.head)), shape=shape)
+    return csgraph.connected_components(links, connection="strong")[1]
+
+
+def _overview(net: Network, component: np.ndarray) -> list[str]:
+    sizes = np.bincount(component)
+    zones = f"{len(net.zones):,}" if net.zones else "none; trips name nodes"
+    if net.no_through.any():
+        zones += f"; routes may not cross {_count(net.no_through.sum(), 'node')}"
+    coordinates = "none"
+    if net.coordinates is not None:
+        coordinates = "longitude and latitude" if are_degrees(net.coordinates) else "planar"
+    components = f"{len(sizes):,} strongly connected"
+    if len(sizes) > 1:
+        components += f"; the largest has {_count(sizes.max(), 'node')}"
+    facts = {
+        "nodes": f"{net.num_nodes:,}, with ids {net.node_ids[0]} to {net.node_ids[-1]}",
+        "links": f"{net.num_links:,}",
+        "zones": zones,
+        "components": components,
+        "coordinates": coordinates,
+    }
+    return [f"{name:<13}{fact}" for name, fact in facts.items()]
+
+
+def _columns(net: Network) -> list[str]:
+    lines = []
+    if net.attributes:
+        width = max(map(len, net.attributes))
+        lines.append(" " * width + "".join(f"{word:>13}" for word in ("min", "median", "max")))
+        for name, values in net.attributes.items():
+            figures = np.sort(values)[[0, len(values) // 2, -1]]
+            lines.append(name.ljust(width) + "".join(f"{figure:>13.6g}" for figure in figures))
+    if net.labels:
+        lines += _wrap("labels: " + ", ".join(net.labels))
+    return lines
+
+
+def _link_trouble(net: Network) -> Iterator[str]:
+    checks = []
+    for name, if_zero, if_negative in [
+        ("length", "a scale must be positive", "a scale must be positive"),
+        ("free_flow_time", "free to use", "cycles may carry flow"),
+        ("capacity", "congestion is undefined", "congestion is undefined"),
+    ]:
+        if name in net.attributes:
+            checks.append((net.attributes[name] == 0, f"with zero {name} ({if_zero})"))
+            checks.append((net.attributes[name] < 0, f"with negative {name} ({if_negative})"))
+    for name, values in net.attributes.items():
+        checks.append((~np.isfinite(values), f"with infinite or NaN {name}"))
+    checks.append((net.tail == net.head, "from a node to itself"))
+    checks.append((_repeats(net), "parallel to an earlier one"))
+    for is_hit, problem in checks:
+        if is_hit.any():
+            examples = [_link_name(net, link) for link in np.flatnonzero(is_hit)[:_EXAMPLES]]
+            yield _finding(is_hit.sum(), "link", problem, examples)
+
+
+def _repeats(net: Network) -> Bool[np.ndarray, " links"]:
+    pairs = net.tail.astype(np.int64) * net.num_nodes + net.head
+    repeats = np.ones(net.num_links, bool)
+    repeats[np.unique(pairs, return_index=True)[1]] = False
+    return repeats
+
+
+def _node_trouble(net: Network, component: np.ndarray) -> Iterator[str]:
+    moves = net.tail != net.head
+    has_exit, has_entry = (
+        np.bincount(ends[moves], minlength=net.num_nodes) > 0 for ends in (net.tail, net.head)
+    )
+    is_outside = component != np.bincount(component).argmax()
+    checks = [
+        (has_entry & ~has_exit, "with no way out (dead end)"),
+        (has_exit & ~has_entry, "with no way in"),
+        (~has_exit & ~has_entry, "with no link to another node"),
+        (is_outside, "outside the largest component"),
+    ]
+    if net.coordinates is not None:
+        checks.append((np.isnan(net.coordinates).any(axis=1), "without coordinates"))
+    for is_hit, problem in checks:
+        if is_hit.any():
+            yield _finding(is_hit.sum(), "node", problem, net.node_ids[is_hit][:_EXAMPLES].tolist())
+    if cut_off := [zone for zone, node in net.zones.items() if is_outside[node]]:
+        problem = "outside the largest component (some trips cannot be made)"
+        yield _finding(len(cut_off), "zone", problem, cut_off[:_EXAMPLES])
+
+
+def _column_trouble(net: Network) -> Iterator[str]:
+    reasons = {name: why for name, why in net.attributes.unusable.items() if name not in net.labels}
+    blank = [name for name, reason in reasons.items() if reason.endswith(WHOLLY_BLANK)]
+    for name, reason in reasons.items():
+        if name not in blank:
+            yield f"'{name}' cannot be used: {reason}"
+    if blank:
+        yield _finding(len(blank), "column", "with no values", blank)
+
+
+def _link_name(net: Network, link: int) -> str:
+    ends = f"{net.node_ids[net.tail[link]]} -> {net.node_ids[net.head[link]]}"
+    return f"{ends} (link_id {net.labels['link_id'][link]})" if "link_id" in net.labels else ends
+
+
+def _finding(count: int, noun: str, problem: str, examples: list) -> str:
+    more = ", ..." if count > len(examples) else ""
+    return f"{_count(count, noun)} {problem}: {', '.join(map(str, examples))}{more}"
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def _wrap(text: str) -> list[str]:
+    return textwrap.wrap(
+        text, _WIDTH - 2, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+    )

@@ -1,0 +1,1 @@
+"""The active-set method: shortest paths find the links with flow, and Newton steps settle it."""

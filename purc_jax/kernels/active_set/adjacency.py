@@ -1,0 +1,59 @@
+"""The network as the kernels see it: nodes in elimination order, links grouped by their head."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compile import offsets
+
+
+class Roads(NamedTuple):
+    rank: np.ndarray  # by node position: the node's number here
+    no_through: np.ndarray
+    anchor: np.ndarray  # a leaf's only neighbour; for any other node, itself
+    link_id: np.ndarray  # by link here: its position in the user's network
+    link_number: np.ndarray  # the inverse of link_id
+    tail: np.ndarray
+    head: np.ndarray
+    in_start: np.ndarray
+    out_start: np.ndarray
+    out_link: np.ndarray
+    out_tail: np.ndarray
+    out_head: np.ndarray
+    fill: int  # entries in the whole network's factor
+
+    @staticmethod
+    def build(
+        tail: np.ndarray, head: np.ndarray, no_through: np.ndarray, rank: np.ndarray, fill: int
+    ) -> "Roads":
+        nodes = len(rank)
+        tail, head = rank[tail], rank[head]
+        anchor = _anchors(nodes, tail, head)
+        # No detour leads through a leaf, so pricing need not see the link out of one.
+        group = np.where(anchor[tail] == tail, head, nodes)
+        link_id = np.argsort(group, kind="stable")
+        tail, head = tail[link_id], head[link_id]
+        out_link = np.argsort(tail, kind="stable")
+        numbers = (
+            anchor,
+            link_id,
+            np.argsort(link_id),
+            tail,
+            head,
+            offsets(np.bincount(group, minlength=nodes)),
+            offsets(np.bincount(tail, minlength=nodes)),
+            out_link,
+            tail[out_link],
+            head[out_link],
+        )
+        unsigned = (array.astype(np.uint32) for array in numbers)
+        return Roads._make([rank.astype(np.uint32), no_through[np.argsort(rank)], *unsigned, fill])
+
+
+def _anchors(nodes: int, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
+    """A leaf has one link out and one link in, to and from the same node, which is no leaf."""
+    after, before = np.zeros((2, nodes), np.int64)
+    after[tail], before[head] = head, tail
+    single = (np.bincount(tail, minlength=nodes) == 1) & (np.bincount(head, minlength=nodes) == 1)
+    leaf = single & (after == before) & ~single[after]
+    return np.where(leaf, after, np.arange(nodes))

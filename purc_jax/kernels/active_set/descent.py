@@ -1,0 +1,187 @@
+"""Minimise the traveler's objective over the segments, dropping those that lose their flow.
+
+`descend_boldly` drops many segments a solve and is nearly always enough. Where it fails to lower
+the objective, `descend_safely` does the round again by steps that cannot raise it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compile import indices, step
+from ..elimination.star_mesh import Factor, Pattern, factorise, substitute
+from . import shape
+from .segments import Segments, Size
+
+NO_FLOW = 1e-14
+SMALLEST_CURVATURE = 1e-5  # stands in where h''(0) = 0
+ROUNDING = 8 * np.finfo(np.float64).eps
+MAX_BOLD_SOLVES = 100
+
+
+class Model(NamedTuple):
+    """Newton's quadratic model of the objective on the live segments."""
+
+    pattern: Pattern
+    factor: Factor
+    conductance: np.ndarray
+    target: np.ndarray  # the flows that minimise the model
+    imbalance: np.ndarray  # by junction
+    shift: np.ndarray
+    live_in: np.ndarray
+    live_out: np.ndarray
+
+    @staticmethod
+    def allocate(nodes: int, links: int, fill: int) -> "Model":
+        return Model(
+            Pattern.allocate(nodes, links, fill),
+            Factor.allocate(nodes, fill),
+            conductance=np.zeros(links),
+            target=np.zeros(links),
+            imbalance=np.zeros(nodes),
+            shift=np.zeros(nodes),
+            live_in=indices(nodes),
+            live_out=indices(nodes),
+        )
+
+
+@step
+def objective(g: Segments, size: Size, table: np.ndarray, flow: np.ndarray) -> float:
+    total = 0.0
+    for k in range(size.segments):
+        if g.live[k]:
+            total += g.cost[k] * flow[k] + g.scale[k] * shape.integral(table, flow[k])
+    return total
+
+
+@step
+def _restart(g: Segments, size: Size) -> None:
+    for k in range(size.segments):
+        g.flow[k], g.live[k] = g.initial_flow[k], True
+    for junction in range(size.junctions):
+        g.potential[junction] = 0.0
+
+
+@step
+def _linearise(g: Segments, m: Model, size: Size, table: np.ndarray) -> float:
+    """Build the model at the present flows, and return how far they are from optimal."""
+    for junction in range(size.junctions):
+        m.imbalance[junction] = m.shift[junction] = 0.0
+    m.imbalance[size.origin], m.imbalance[size.destination] = -1.0, 1.0
+    error, noise = 0.0, ROUNDING * abs(g.potential[size.origin])
+    for k in range(size.segments):
+        m.conductance[k] = m.target[k] = 0.0
+        if g.live[k]:
+            tail, head = g.tail[k], g.head[k]
+            premium, curvature = shape.marginal(table, g.flow[k])
+            m.conductance[k] = 1.0 / (g.scale[k] * max(curvature, SMALLEST_CURVATURE))
+            gain = g.potential[head] - g.potential[tail] - g.cost[k] - g.scale[k] * premium
+            error = max(error, (abs(gain) - noise) * m.conductance[k])
+            change = m.conductance[k] * gain
+            m.target[k] = g.flow[k] + change
+            m.imbalance[head] -= g.flow[k]
+            m.imbalance[tail] += g.flow[k]
+            m.shift[head] -= change
+            m.shift[tail] += change
+    for junction in range(size.junctions):
+        error = max(error, abs(m.imbalance[junction]))
+        m.shift[junction] += m.imbalance[junction]
+    return error
+
+
+@step
+def _solve_model(g: Segments, m: Model, size: Size) -> None:
+    p, f, junctions = m.pattern, m.factor, size.junctions
+    factorise(p, f, junctions, size.segments, g.tail, g.head, m.conductance, size.destination)
+    substitute(junctions, p.column_start, p.column_node, f.share, f.pivot, m.shift)
+    for junction in range(junctions):
+        g.potential[junction] += m.shift[junction]
+    for k in range(size.segments):
+        m.target[k] += m.conductance[k] * (m.shift[g.head[k]] - m.shift[g.tail[k]])
+
+
+@step
+def _drop_dead_ends(g: Segments, m: Model, size: Size) -> None:
+    """Drop the segments that are on no route."""
+    for junction in range(size.junctions):
+        m.live_in[junction] = m.live_out[junction] = 0
+    m.live_in[size.origin] = m.live_out[size.destination] = 1
+    for k in range(size.segments):
+        m.live_in[g.head[k]] += g.live[k]
+        m.live_out[g.tail[k]] += g.live[k]
+    dropped = True
+    while dropped:
+        dropped = False
+        for k in range(size.segments):
+            if g.live[k] & ((m.live_in[g.tail[k]] == 0) | (m.live_out[g.head[k]] == 0)):
+                g.live[k], dropped = False, True
+                m.live_in[g.head[k]] -= 1
+                m.live_out[g.tail[k]] -= 1
+
+
+@step
+def _drop_refused_paths(g: Segments, m: Model, size: Size) -> bool:
+    """Drop the new paths whose first segment gets no flow. Their tails may serve other paths."""
+    dropped = False
+    for k in range(size.segments):
+        if g.live[k] & g.entering[k] & (g.flow[k] == 0.0) & (m.target[k] <= NO_FLOW):
+            g.live[k], dropped = False, True
+    return dropped
+
+
+@step
+def descend_boldly(g: Segments, m: Model, size: Size, table: np.ndarray, tol: float) -> bool:
+    """Jump to each model's minimum and drop all that is negative there. True if this settles."""
+    _restart(g, size)
+    dropped = True
+    for _ in range(MAX_BOLD_SOLVES):
+        if dropped:
+            _drop_dead_ends(g, m, size)
+        if _linearise(g, m, size, table) <= tol and not dropped:
+            return True
+        _solve_model(g, m, size)
+        dropped = _drop_refused_paths(g, m, size)
+        if not dropped:
+            for k in range(size.segments):
+                drop = g.live[k] & (m.target[k] <= NO_FLOW)
+                dropped |= drop
+                g.live[k] &= not drop
+                g.flow[k] = min(m.target[k], 1.0)
+    return False
+
+
+@step
+def descend_safely(g: Segments, m: Model, size: Size, table: np.ndarray, tol: float) -> bool:
+    """Move toward each model's minimum as far as flows stay positive. True if this settles."""
+    _restart(g, size)
+    dropped = True
+    for _ in range(MAX_BOLD_SOLVES + size.segments):
+        if _linearise(g, m, size, table) <= tol and not dropped:
+            return True
+        _solve_model(g, m, size)
+        dropped = _drop_refused_paths(g, m, size)
+        if not dropped:
+            _move_toward_target(g, m, size, table)
+            for k in range(size.segments):
+                if g.live[k] and g.flow[k] <= NO_FLOW and m.target[k] <= NO_FLOW:
+                    g.live[k], dropped = False, True
+        if dropped:
+            _drop_dead_ends(g, m, size)
+    return False
+
+
+@step
+def _move_toward_target(g: Segments, m: Model, size: Size, table: np.ndarray) -> None:
+    length, trial = 1.0, m.conductance
+    for k in range(size.segments):
+        if g.live[k] and m.target[k] < 0.0:
+            length = min(length, g.flow[k] / (g.flow[k] - m.target[k]))
+    ceiling = objective(g, size, table, g.flow) * (1 + 1e-12)
+    for _ in range(30):
+        for k in range(size.segments):
+            trial[k] = max(g.flow[k] + length * (m.target[k] - g.flow[k]), 0.0)
+        if objective(g, size, table, trial) <= ceiling:
+            break
+        length /= 2
+    for k in range(size.segments):
+        g.flow[k] = trial[k]

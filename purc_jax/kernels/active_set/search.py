@@ -1,0 +1,227 @@
+"""The two shortest-path searches of the active-set method: lower bounds, and pricing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compile import indices, inline, step
+from .adjacency import Roads
+from .buckets import BUCKETS, Buckets, clear, has_room, push, take_wave
+from .working_set import ENTERING, IDLE, WORKING, WorkingSet, add
+
+
+class Search(NamedTuple):
+    queue: Buckets
+    cost: np.ndarray  # by link
+    out_cost: np.ndarray  # the same, in the order of `Roads.out_link`
+    distance: np.ndarray  # by node, from the origin
+    arrival: np.ndarray  # by node: the link that `distance` came by
+    bound: np.ndarray  # by node: at most the distance; infinite where the trip may not go
+    to_go: np.ndarray  # by node: marginal cost to the destination
+    onward: np.ndarray  # by node: the link that `to_go` came by
+    labelled: np.ndarray  # the nodes with a finite `to_go`
+    num_labelled: np.ndarray
+
+    @staticmethod
+    def allocate(nodes: int, links: int) -> "Search":
+        return Search(
+            Buckets.allocate(nodes, links),
+            np.zeros(links),
+            np.zeros(links),
+            np.zeros(nodes),
+            indices(nodes),
+            np.zeros(nodes),
+            np.full(nodes, np.inf),
+            indices(nodes),
+            indices(nodes + 1),
+            np.zeros(1, np.int64),
+        )
+
+
+@step
+def set_costs(s: Search, roads: Roads, cost: np.ndarray) -> bool:
+    """Copy the costs into search order. False if one is negative or NaN."""
+    usable = True
+    for link in range(len(cost)):
+        s.cost[link] = cost[roads.link_id[link]]
+        usable &= s.cost[link] >= 0.0
+    for slot in range(len(cost)):
+        s.out_cost[slot] = s.cost[roads.out_link[slot]]
+    return usable
+
+
+@step
+def _bucket_width(cost: np.ndarray) -> float:
+    """A fraction of the geometric mean of some costs, which a few huge ones do not sway."""
+    total, count = 0.0, 0
+    for link in range(0, len(cost), len(cost) // 32 + 1):
+        if 0.0 < cost[link] < np.inf:
+            total += np.log(cost[link])
+            count += 1
+    return max(0.4 * np.exp(total / max(count, 1)), 1e-300)
+
+
+@inline
+def _shortcuts(s: Search, roads: Roads, bucket: int) -> int:
+    """Take a wave, and keep the links that lower their head's distance."""
+    wave, kept = s.queue.wave, 0
+    for slot in wave[: take_wave(s.queue, bucket, roads.out_start)]:
+        reach = s.distance[roads.out_tail[slot]] + s.out_cost[slot]
+        wave[np.uint32(kept)] = slot
+        kept += reach < s.distance[roads.out_head[slot]]
+    return kept
+
+
+@step
+def measure_distances(s: Search, roads: Roads, origin: int, target: int) -> None:
+    """Distances from the origin: exact up to the target's, or everywhere if `target` is −1."""
+    queue, distance, nodes = s.queue, s.distance, len(s.distance)
+    for node in range(nodes):
+        distance[node] = np.inf
+    distance[origin] = 0.0
+    queue.waiting[origin] = True
+    nearest, per_cost, last = 0.0, 1.0 / _bucket_width(s.cost), BUCKETS - 1
+
+    # One pass is the rule. Another, with wider buckets, follows if buckets or entries run out.
+    free = push(queue, clear(queue, BUCKETS), origin, 0.0, 0, last)
+    while True:
+        for bucket in range(last):
+            if target >= 0 and (distance[target] - nearest) * per_cost < bucket:
+                queue.waiting[:] = False
+                return
+            while queue.following[bucket] and has_room(queue, free):
+                for slot in queue.wave[: _shortcuts(s, roads, bucket)]:
+                    head = roads.out_head[slot]
+                    reach = distance[roads.out_tail[slot]] + s.out_cost[slot]
+                    if reach < distance[head]:
+                        distance[head], s.arrival[head] = reach, slot
+                        if not roads.no_through[head]:
+                            position = (reach - nearest) * per_cost
+                            free = push(queue, free, head, position, bucket, last)
+            if queue.following[bucket]:
+                break
+
+        nearest, per_cost = np.inf, per_cost / 2
+        for node in range(nodes):
+            if queue.waiting[node]:
+                nearest = min(nearest, distance[node])
+        if nearest == np.inf:
+            return
+        free = clear(queue, BUCKETS)
+        for node in range(nodes):
+            if queue.waiting[node]:
+                free = push(queue, free, node, (distance[node] - nearest) * per_cost, 0, last)
+
+
+@step
+def set_bounds(s: Search, roads: Roads, origin: int, destination: int) -> None:
+    """Cap the distances at the destination's, beyond which the search may not have gone."""
+    radius = s.distance[destination]
+    for node in range(len(s.bound)):
+        s.bound[node] = np.inf if roads.no_through[node] else min(s.distance[node], radius)
+    s.bound[origin] = 0.0
+    s.bound[destination] = radius
+
+
+@step
+def add_shortest_path(
+    s: Search, work: WorkingSet, roads: Roads, origin: int, destination: int, flow: float
+) -> None:
+    node = np.int64(destination)
+    while node != origin:
+        link = roads.out_link[s.arrival[node]]
+        if work.state[link] == IDLE:
+            add(work, roads, link, flow, WORKING)
+        node = np.int64(roads.tail[link])
+
+
+@step
+def forget_labels(s: Search) -> None:
+    for node in s.labelled[: s.num_labelled[0]]:
+        s.to_go[node] = np.inf
+    s.num_labelled[0] = 0
+
+
+@step
+def discount_labels(s: Search, destination: int, weight: float) -> None:
+    """Keep only `weight` of what the perturbation adds to the labels.
+
+    Pricing then searches a narrower region, and finds only paths that undercut by a lot.
+    """
+    for node in s.labelled[: s.num_labelled[0]]:
+        unperturbed = s.bound[destination] - s.bound[node]
+        s.to_go[node] = weight * s.to_go[node] + (1 - weight) * unperturbed
+
+
+@inline
+def _offers(s: Search, roads: Roads, bucket: int, limit: float) -> int:
+    """Take a wave, and keep the links that lower their tail's label within the limit."""
+    wave, kept = s.queue.wave, 0
+    for link in wave[: take_wave(s.queue, bucket, roads.in_start)]:
+        tail, offer = roads.tail[link], s.to_go[roads.head[link]] + s.cost[link]
+        wave[np.uint32(kept)] = link
+        kept += (offer < s.to_go[tail]) & (offer + s.bound[tail] < limit)
+    return kept
+
+
+@step
+def price(
+    s: Search, work: WorkingSet, roads: Roads, origin: int, destination: int, margin: float
+) -> float:
+    """Add every path that undercuts a working node by more than `margin`; return the most.
+
+    The search runs backward from all working nodes at once, which must be the labelled ones. It
+    leaves out nodes whose label and bound add up to the origin's label, since no trip gains there.
+    """
+    queue, to_go, bound = s.queue, s.to_go, s.bound
+    shortest, limit = bound[destination], to_go[origin]
+    labelled, first_new, most = s.num_labelled[0], work.size[0], 0.0
+    last = min(labelled // 2, BUCKETS - 1)
+    per_cost = last / max(limit - shortest, margin, 1e-300)
+    for node in s.labelled[:labelled]:
+        queue.waiting[node] = True
+
+    finished = False
+    while not finished:  # a second pass follows only if the queue's entries run out
+        finished = True
+        free = clear(queue, last + 1)
+        for node in s.labelled[:labelled]:
+            if queue.waiting[node]:
+                position = (to_go[node] + bound[node] - shortest) * per_cost
+                free = push(queue, free, node, position, 0, last)
+        for bucket in range(last + 1):
+            while queue.following[bucket] and has_room(queue, free):
+                for link in queue.wave[: _offers(s, roads, bucket, limit)]:
+                    tail, offer = roads.tail[link], to_go[roads.head[link]] + s.cost[link]
+                    if work.links_out[tail]:
+                        if work.state[link] != WORKING and offer < to_go[tail] - margin:
+                            most = max(most, to_go[tail] - offer)
+                            if work.state[link] == IDLE:
+                                add(work, roads, link, 0.0, ENTERING)
+                    elif offer < to_go[tail]:
+                        s.labelled[np.uint32(labelled)] = tail
+                        labelled += to_go[tail] == np.inf
+                        to_go[tail], s.onward[tail] = offer, link
+                        position = (offer + bound[tail] - shortest) * per_cost
+                        free = push(queue, free, tail, position, bucket, last)
+            finished &= queue.following[bucket] == 0
+    s.num_labelled[0] = labelled
+
+    for entering in range(first_new, work.size[0]):
+        node = roads.head[work.links[entering]]
+        while node != destination and not work.links_out[node]:
+            add(work, roads, s.onward[node], 0.0, WORKING)
+            node = roads.head[s.onward[node]]
+    return most
+
+
+@step
+def write_potentials(s: Search, roads: Roads, origin: int, potential: np.ndarray) -> None:
+    """A dual solution for the whole network, from the labels of a pricing that found nothing."""
+    limit = s.to_go[origin]
+    for position in range(len(potential)):
+        node = roads.rank[position]
+        node = node if s.to_go[node] < np.inf else roads.anchor[node]
+        to_go, bound = s.to_go[node], s.bound[node]
+        unpriced = bound - limit if bound < np.inf else 0.0
+        potential[position] = 0.0 - to_go if to_go < np.inf else unpriced

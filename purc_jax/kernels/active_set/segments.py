@@ -1,0 +1,146 @@
+"""The working set with its chains contracted.
+
+Links in a row carry one flow, so they act as one *segment* with their costs and scales summed.
+The nodes left between segments are *junctions*: typically a fifth of the working nodes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compile import indices, inline, step
+from ..elimination.numbering import Numbering, choose, number_chosen
+from . import shape
+from .adjacency import Roads
+from .search import Search, forget_labels
+from .working_set import ENTERING, WORKING, WorkingSet, add, empty
+
+
+class Segments(NamedTuple):
+    junctions: Numbering
+    rank: np.ndarray  # by node: where a junction goes in the elimination order
+    chain: np.ndarray  # the links of each segment in turn
+    chain_start: np.ndarray
+    tail: np.ndarray
+    head: np.ndarray
+    link_scale: np.ndarray  # beside `chain`
+    cost: np.ndarray
+    scale: np.ndarray
+    initial_flow: np.ndarray
+    flow: np.ndarray
+    potential: np.ndarray  # by junction
+    entering: np.ndarray
+    live: np.ndarray
+
+    @staticmethod
+    def allocate(nodes: int, links: int) -> "Segments":
+        return Segments(
+            junctions=Numbering.allocate(nodes),
+            rank=indices(nodes),
+            chain_start=indices(links + 1),
+            potential=np.zeros(nodes),
+            entering=np.zeros(links, np.bool_),
+            live=np.zeros(links, np.bool_),
+            **{name: indices(links) for name in ("chain", "tail", "head")},
+            **{
+                name: np.zeros(links)
+                for name in ("link_scale", "cost", "scale", "initial_flow", "flow")
+            },
+        )
+
+
+class Size(NamedTuple):
+    """The extent of the contracted graph, and the junctions at the trip's ends."""
+
+    junctions: int
+    segments: int
+    origin: np.int64
+    destination: np.int64
+
+
+@inline
+def _is_junction(work: WorkingSet, node: int, origin: int, destination: int) -> bool:
+    branches = (work.links_in[node] != 1) | (work.links_out[node] != 1)
+    return branches | (node == origin) | (node == destination)
+
+
+@step
+def contract(
+    g: Segments,
+    work: WorkingSet,
+    s: Search,
+    roads: Roads,
+    scale: np.ndarray,
+    origin: int,
+    destination: int,
+) -> Size:
+    """Turn the working set into segments."""
+    for link in work.links[: work.size[0]]:
+        g.rank[roads.tail[link]], g.rank[roads.head[link]] = roads.tail[link], roads.head[link]
+    segments = chained = 0
+    for first in work.links[: work.size[0]]:
+        if not _is_junction(work, roads.tail[first], origin, destination):
+            continue
+        link, latest, total_cost, total_scale = first, np.uint32(0), 0.0, 0.0
+        while True:
+            g.chain[chained] = link
+            g.link_scale[chained] = scale[roads.link_id[link]]
+            total_cost += s.cost[link]
+            total_scale += g.link_scale[chained]
+            chained += 1
+            if _is_junction(work, roads.head[link], origin, destination):
+                break
+            latest = max(latest, roads.head[link])
+            link = work.exit[roads.head[link]]
+        tail, head = roads.tail[first], roads.head[link]
+        g.tail[segments], g.head[segments] = tail, head
+        # A junction takes over its chain's place in the order, so the fill cannot grow.
+        heir = tail if g.rank[tail] > g.rank[head] else head
+        g.rank[heir] = max(g.rank[heir], latest)
+        g.cost[segments], g.scale[segments] = total_cost, total_scale
+        g.initial_flow[segments] = work.flow[first]
+        g.entering[segments] = work.state[first] == ENTERING
+        segments += 1
+        g.chain_start[segments] = chained
+
+    for segment in range(segments):
+        g.tail[segment], g.head[segment] = g.rank[g.tail[segment]], g.rank[g.head[segment]]
+        choose(g.junctions, g.tail[segment])
+        choose(g.junctions, g.head[segment])
+    junctions, local = number_chosen(g.junctions), g.junctions.local
+    for segment in range(segments):
+        g.tail[segment], g.head[segment] = local[g.tail[segment]], local[g.head[segment]]
+    ends = np.int64(local[g.rank[origin]]), np.int64(local[g.rank[destination]])
+    return Size(junctions, segments, *ends)
+
+
+@step
+def expand(
+    g: Segments,
+    size: Size,
+    work: WorkingSet,
+    s: Search,
+    roads: Roads,
+    table: np.ndarray,
+    destination: int,
+) -> None:
+    """Make the live segments the working set, and label its nodes with their potentials."""
+    empty(work, roads)
+    forget_labels(s)
+    s.to_go[destination] = 0.0
+    s.labelled[0], labelled = destination, 1
+    for segment in range(size.segments):
+        if not g.live[segment]:
+            continue
+        flow, first = g.flow[segment], np.int64(g.chain_start[segment])
+        premium, _ = shape.marginal(table, flow)
+        to_go = -g.potential[g.head[segment]]
+        for position in range(np.int64(g.chain_start[segment + 1]) - 1, first - 1, -1):
+            link = g.chain[position]
+            add(work, roads, link, flow, WORKING)
+            to_go += s.cost[link] + g.link_scale[position] * premium
+            tail = roads.tail[link]
+            s.labelled[labelled] = tail
+            labelled += s.to_go[tail] == np.inf
+            s.to_go[tail] = -g.potential[g.tail[segment]] if position == first else to_go
+    s.num_labelled[0] = labelled

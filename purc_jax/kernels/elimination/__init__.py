@@ -1,0 +1,1 @@
+"""Gaussian elimination of weighted Laplacians, without subtraction."""

@@ -1,0 +1,117 @@
+"""The active links of a block of travelers as one resistive circuit, factored once.
+
+Each traveler gets its own copy of the nodes it uses, and all share one ground. The work therefore
+follows the size of the active sets and not that of the network.
+"""
+
+import numpy as np
+
+from ..active_set.rounds import SparseFlows
+from ..compile import indices, kernel, read_only
+from .numbering import Numbering, choose, number_chosen
+from .star_mesh import Factor, Pattern, analyse, factorise, substitute
+
+
+class Circuits:
+    """`active.flow` holds conductances. `tail`, `head` and `ground` are in elimination order.
+
+    `node` gives each copy's original, and `node_start` where each traveler's copies begin.
+    """
+
+    def __init__(
+        self,
+        nodes: int,
+        tail: np.ndarray,
+        head: np.ndarray,
+        active: SparseFlows,
+        ground: np.ndarray,
+    ) -> None:
+        edges, self.active, self.conductance = len(active.link), active, active.flow
+        self.tail, self.head = tail[active.link], head[active.link]
+        node, self.node_start = indices(2 * edges), np.zeros(len(active.start), np.int64)
+        _copy_nodes(
+            Numbering.allocate(nodes),
+            active.start,
+            read_only(ground, np.int64),
+            self.tail,
+            self.head,
+            node,
+            self.node_start,
+        )
+        self.node = node[: self.node_start[-1]].copy()
+        copies = len(self.node) + 1
+
+        pattern = Pattern.allocate(copies, edges, 4 * edges + 2 * copies)
+        while not analyse(pattern, copies, edges, self.tail, self.head):
+            pattern = Pattern.allocate(copies, edges, 3 * len(pattern.row_node))
+        fill = pattern.column_start[copies]
+        f = Factor.allocate(copies, fill)
+        factorise(pattern, f, copies, edges, self.tail, self.head, self.conductance, copies - 1)
+        f.pivot[-1] = 0.0  # or one traveler's NaN would reach the others through the ground
+        self._factor = pattern.column_start, pattern.column_node[:fill].copy(), f.share, f.pivot
+
+    def respond(
+        self, force: np.ndarray | float, inflow: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Currents and potentials, given each link's voltage source and each node's net inflow."""
+        potential = np.zeros(len(self.node) + 1)
+        if inflow is not None:
+            potential[:-1] = inflow
+        current = self.conductance * force
+        _subtract_inflow(self.tail, self.head, current, potential)
+        substitute(len(potential), *self._factor, potential)
+        _add_ohmic(self.tail, self.head, self.conductance, potential, current)
+        return current, potential[:-1]
+
+
+@kernel
+def _copy_nodes(
+    numbering: Numbering,
+    start: np.ndarray,
+    ground: np.ndarray,
+    tail: np.ndarray,
+    head: np.ndarray,
+    node: np.ndarray,
+    node_start: np.ndarray,
+) -> None:
+    """Renumber `tail` and `head` in place. The shared ground comes last."""
+    unnumbered = np.uint32(2**32 - 1)
+    for traveler in range(len(start) - 1):
+        own = range(start[traveler], start[traveler + 1])
+        for ends in (tail, head):
+            for edge in own:
+                if ends[edge] != ground[traveler]:
+                    choose(numbering, ends[edge])
+        node_start[traveler + 1] = node_start[traveler] + number_chosen(numbering)
+        for ends in (tail, head):
+            for edge in own:
+                if ends[edge] == ground[traveler]:
+                    ends[edge] = unnumbered
+                else:
+                    copy = node_start[traveler] + numbering.local[ends[edge]]
+                    node[copy], ends[edge] = ends[edge], copy
+    for ends in (tail, head):
+        for edge in range(len(ends)):
+            ends[edge] = min(ends[edge], node_start[-1])
+
+
+@kernel
+def _subtract_inflow(
+    tail: np.ndarray, head: np.ndarray, current: np.ndarray, total: np.ndarray
+) -> None:
+    for edge in range(len(current)):
+        if tail[edge] != head[edge]:
+            total[head[edge]] -= current[edge]
+            total[tail[edge]] += current[edge]
+
+
+@kernel
+def _add_ohmic(
+    tail: np.ndarray,
+    head: np.ndarray,
+    conductance: np.ndarray,
+    potential: np.ndarray,
+    current: np.ndarray,
+) -> None:
+    for edge in range(len(current)):
+        current[edge] += conductance[edge] * (potential[head[edge]] - potential[tail[edge]])

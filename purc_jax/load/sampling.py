@@ -1,0 +1,66 @@
+"""Draw routes from the model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from ..demand import OD, Routes, Trips
+from ..errors import InputError
+from ..network import Network
+from ..perturbations import AbstractPerturbation
+from ..solve.traveler import checked_solver
+from ..solvers import AbstractSolver
+from ..solvers.solution import is_traced
+from .sparse_solve import SparseSolver, distinct_pairs
+
+LONGEST_ROUTE = 100_000  # links; only flow that circles thousands of times comes near it
+
+
+def sample_routes(
+    key: PRNGKeyArray,
+    net: Network,
+    cost: Float[ArrayLike, " links"],
+    h: AbstractPerturbation,
+    ods: OD,
+    *,
+    solver: AbstractSolver | None = None,
+) -> Routes:
+    """One route for each entry of `ods`: a walk that leaves each node in proportion to its flows.
+
+    The mean of the routes is the model's flow, except for any circulation that does not touch the
+    route, which no walk can reach. Routes differ in length, so this cannot run under `jit`.
+    """
+    if is_traced(key, cost, h, ods):
+        raise InputError("sample_routes needs concrete values; call it outside jit, vmap and grad")
+    if not np.size(ods.origin):
+        raise InputError("there are no pairs to draw routes for")
+    random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+    pairs, which = distinct_pairs(ods)
+    trips = Trips(pairs, np.ones(len(pairs)))
+    with jax.enable_x64(), SparseSolver(net, h, trips, checked_solver(solver)) as table:
+        table.solve(np.asarray(cost, np.float64))
+        flows = table.flows().tocoo()
+
+    # Stopping is one more way to leave the destination, with the trip's own unit of flow.
+    pair = np.concatenate([flows.row, np.arange(len(pairs))]).astype(np.int64)
+    place = pair * net.num_nodes + np.concatenate([net.tail[flows.col], pairs.destination])
+    order = np.argsort(place, kind="stable")
+    place, link = place[order], np.concatenate([flows.col, np.full(len(pairs), -1)])[order]
+    flow = np.concatenate([flows.data, np.ones(len(pairs))])[order]
+    _, first, count = np.unique(place, return_index=True, return_counts=True)
+    reached = np.cumsum(flow / np.repeat(np.add.reduceat(flow, first), count))
+
+    walker, node = np.arange(len(which)), pairs.origin[which]
+    columns: list[np.ndarray] = []
+    while len(walker):
+        if len(columns) > LONGEST_ROUTE:
+            raise InputError(f"a route passed {LONGEST_ROUTE} links: flow circles at these costs")
+        choice = np.searchsorted(place[first], which[walker] * net.num_nodes + node)
+        taken = np.searchsorted(reached, choice + random.random(len(walker)))
+        taken = link[np.clip(taken, first[choice], first[choice] + count[choice] - 1)]
+        columns.append(np.full(len(which), -1, np.int32))
+        columns[-1][walker] = taken
+        walker, node = walker[taken >= 0], net.head[taken[taken >= 0]]
+    links = np.stack(columns, axis=1)[:, : max(len(columns) - 1, 1)]
+    return Routes(pairs[which], links, np.ones(len(which)))

@@ -1,0 +1,105 @@
+"""The bare topology of a network, and its incidence matrix as an operator."""
+
+from __future__ import annotations
+
+import hashlib
+import sys
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Bool, Float, Int
+
+
+class Static:
+    """A constant under `jit`. JAX is told so once it is loaded: reading a network needs no JAX."""
+
+    def __new__(cls, *_: object, **__: object) -> Self:
+        if "jax" in sys.modules:
+            register_with_jax()
+        return super().__new__(cls)
+
+
+@cache
+def register_with_jax() -> None:
+    import jax
+
+    for kind in Static.__subclasses__():
+        jax.tree_util.register_static(kind)
+
+
+def frozen(values: object, dtype: type | None = None) -> np.ndarray:
+    """A read-only copy. Compiled programs and cached analyses rely on it never changing."""
+    array: np.ndarray = np.array(values, dtype=dtype)
+    array.flags.writeable = False
+    return array
+
+
+class Graph(Static):
+    """Nodes and directed links. Equal graphs share compiled programs and symbolic analyses."""
+
+    def __init__(
+        self,
+        node_ids: np.ndarray,
+        tail: Int[np.ndarray, " links"],
+        head: Int[np.ndarray, " links"],
+        no_through: Bool[np.ndarray, " nodes"],
+    ) -> None:
+        self.node_ids = frozen(node_ids)
+        self.tail = frozen(tail, np.int32)
+        self.head = frozen(head, np.int32)
+        self.no_through = frozen(no_through, bool)
+        self.num_nodes = len(self.node_ids)
+        self.num_links = len(self.tail)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        digest = hashlib.blake2b(repr(self.node_ids.tolist()).encode())
+        for part in (self.tail, self.head, self.no_through):
+            digest.update(part.tobytes())
+        return digest.digest()
+
+    def __hash__(self) -> int:
+        return int.from_bytes(self._digest[:7])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Graph) and self._digest == other._digest
+
+    def __repr__(self) -> str:
+        return f"Graph({self.num_nodes} nodes, {self.num_links} links)"
+
+    def describe_link(self, link: int) -> str:
+        """Name a link for a message: its position and the ids of its nodes."""
+        tail, head = self.node_ids[self.tail[link]], self.node_ids[self.head[link]]
+        return f"link {link} ({tail} -> {head})"
+
+    def at_ends(self, per_node: Array) -> tuple[Array, Array]:
+        """The values at each link's tail and head."""
+        import jax.numpy as jnp
+
+        values = jnp.asarray(per_node).at
+        return (
+            values[self.tail].get(mode="promise_in_bounds", wrap_negative_indices=False),
+            values[self.head].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        )
+
+    def tension(self, potential: Float[Array, " nodes"]) -> Float[Array, " links"]:
+        """`Aᵀu`: the potential at each link's head less that at its tail."""
+        at_tail, at_head = self.at_ends(potential)
+        return at_head - at_tail
+
+    def net_inflow(self, flow: Float[Array, " links"]) -> Float[Array, " nodes"]:
+        """`A x`: the flow that arrives at each node less the flow that leaves it."""
+        import jax.numpy as jnp
+
+        # A self-loop's flow may dwarf the rest, and would round it away before cancelling.
+        loops = self.tail == self.head
+        flow = jnp.where(loops, 0, flow) if loops.any() else flow
+        total = jnp.zeros(self.num_nodes, flow.dtype)
+        for ends, amount in ((self.head, flow), (self.tail, -flow)):
+            total = total.at[ends].add(
+                amount, mode="promise_in_bounds", wrap_negative_indices=False
+            )
+        return total

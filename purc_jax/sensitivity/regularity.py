@@ -1,0 +1,75 @@
+"""Where the flows are not differentiable: the failures of Theorem 7's assumptions."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from ..network.graph import Graph
+from ..solvers.problem import Problem
+from ..solvers.solution import Solution
+
+
+class Regularity(NamedTuple):
+    """Positions of the links where Theorem 7 does not apply. Printing it names them.
+
+    Attributes:
+        edge: Links that the least change in costs would bring into use, or take out of it.
+        free_cycles: Unused links on a cycle that costs nothing, such as two-way connectors. The
+            least fall in their cost starts a circulation.
+        kink: Used links whose flow sits at a kink of `h`, or at a jump in its curvature.
+    """
+
+    edge: Int[np.ndarray, " _"]
+    free_cycles: Int[np.ndarray, " _"]
+    kink: Int[np.ndarray, " _"]
+    graph: Graph
+
+    @property
+    def is_regular(self) -> bool:
+        return not (len(self.edge) or len(self.free_cycles) or len(self.kink))
+
+    def __repr__(self) -> str:
+        titles = "on the edge of the support", "on unused cycles of no cost", "at a kink"
+        lines = [
+            f"{len(links)} {title}: "
+            + ", ".join(map(self.graph.describe_link, links[:8]))
+            + (", ..." if len(links) > 8 else "")
+            for title, links in zip(titles, self[:3], strict=True)
+            if len(links)
+        ]
+        return "\n".join(lines) or "Theorem 7's assumptions hold on every link."
+
+
+def regularity(problem: Problem, solution: Solution, tol: float | None) -> Regularity:
+    graph, h, flow = problem.graph, problem.h, np.asarray(solution.flow)
+    margin = (tol or (1e-7 if flow.dtype == np.float64 else 1e-3)) * float(problem.volume)
+    surplus, none = problem.surplus(solution.potential), jnp.zeros_like(solution.flow)
+    threshold, is_open = np.asarray(h.marginal(none)), np.asarray(problem.is_open)
+    width = (h.marginal(none + 1) - h.marginal(none + 0.5)) * margin
+    used = (flow > margin) | (is_open & (threshold == -np.inf))
+    tight = ~used & is_open & ((flow > 0) | np.asarray(surplus >= threshold - width))
+
+    # Potentials off the used links are not unique, so a tight link alone means nothing. It must
+    # close a cycle with other tight links and with used ones, which can give flow up too.
+    free = tight & _on_a_cycle(graph, tight, np.zeros_like(used))
+    edge = tight & _on_a_cycle(graph, tight | used, used) & ~free
+
+    kink = np.zeros_like(used)
+    if not h.is_smooth:
+        below, above = (np.asarray(h.flow_slope(surplus + side * width)) for side in (-1, 1))
+        kink = (flow > 1e4 * margin) & ~(np.abs(above - below) < 1e-2 * np.maximum(above, below))
+    return Regularity(np.flatnonzero(edge), np.flatnonzero(free), np.flatnonzero(kink), graph)
+
+
+def _on_a_cycle(graph: Graph, forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
+    """Links whose ends reach each other over `forward` links and reversed `backward` ones."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    tails = np.concatenate([graph.tail[forward], graph.head[backward]])
+    heads = np.concatenate([graph.head[forward], graph.tail[backward]])
+    moves = csr_array((np.ones(len(tails)), (tails, heads)), (graph.num_nodes, graph.num_nodes))
+    _, component = connected_components(moves, connection="strong")
+    return component[graph.tail] == component[graph.head]

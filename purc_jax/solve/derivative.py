@@ -1,0 +1,100 @@
+"""The one derivative rule of `solve`, from the optimality conditions. No solver knows about it.
+
+On the links with flow, `x = ∇H*(Aᵀu − c)` and `A x = b`. Differentiating both gives a resistive
+circuit with conductances `∇²h*`, driven by the change in costs and in the perturbation.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._jax.elementwise import derivative, dot
+from ..demand import OD
+from ..laplacian import Backend, Conductance, respond
+from ..perturbations import AbstractPerturbation
+from ..solvers.problem import Problem
+from ..solvers.solution import Solution
+
+PerLink = Float[Array, " links"]
+
+
+def is_active(flow: PerLink) -> Bool[Array, " links"]:
+    """Flows decide what is active: unused links on a shortest-path tree have `η = 0 ± rounding`.
+
+    Entropy's vanishingly small flows are left out, as their curvature would overflow.
+    """
+    return flow > jnp.finfo(flow.dtype).tiny ** 0.25
+
+
+def conductance(problem: Problem, solution: Solution) -> Conductance:
+    """`∇²h*` on the active links, and 0 on the rest."""
+    h, x, active = problem.h, solution.flow, is_active(solution.flow)
+    if h.has_affine_slope:
+        one, two = (1 / derivative(h.marginal, jnp.full(x.shape, at, x.dtype)) for at in (1, 2))
+        base, rate = (jnp.where(h.is_valid(), part, 0) for part in (2 * one - two, two - one))
+        return Conductance(x, base, rate)
+    if h.is_smooth:
+        slope = 1 / derivative(h.marginal, jnp.where(active, x, 1))
+        return Conductance.of(jnp.where(active, slope, 0))
+    slope = h.flow_slope(_active_surplus(problem, solution))
+    rises = active & (slope > 0) & (slope < jnp.inf)
+    # A link held at a kink keeps a trace of conductance, so a change in demand can still cross it.
+    mean = jnp.where(rises, slope, 0).sum() / jnp.maximum(rises.sum(), 1).astype(slope.dtype)
+    trace = jnp.finfo(slope.dtype).eps ** 0.6 * jax.lax.stop_gradient(jnp.where(mean > 0, mean, 1))
+    return Conductance.of(jnp.where(rises, slope, jnp.where(active, trace, 0)))
+
+
+def tangents(
+    problem: Problem, change: Problem, solution: Solution, backend: Backend
+) -> tuple[PerLink, Float[Array, " nodes"], Float[Array, ""]]:
+    """The changes in flow, potential and value. In `change`, None stands for zero."""
+    x, active = solution.flow, is_active(solution.flow)
+    slope = conductance(problem, solution)
+    force, d_value = jnp.zeros(x.shape, x.dtype), jnp.zeros((), x.dtype)
+
+    def in_h(function: Callable[[AbstractPerturbation], Array]) -> Array:
+        return partial_jvp(function, (problem.h,), (change.h,))
+
+    if change.cost is not None:
+        force -= change.cost
+        d_value += dot(x, jnp.where(active, change.cost, 0))
+    if jax.tree.leaves(change.h) and problem.h.is_smooth:
+        force -= in_h(lambda h: h.marginal(jnp.where(active, x, 1)))
+        d_value += in_h(lambda h: h.value(jnp.where(active, x, 0)).sum())
+    elif jax.tree.leaves(change.h):
+        surplus = _active_surplus(problem, solution)
+        force += in_h(lambda h: h.flow(surplus)) / jnp.where(active, slope.dense, 1)
+        d_value -= in_h(lambda h: h.conjugate(jnp.where(active, surplus, -1e15)).sum())
+    d_demand: Any = None if isinstance(problem.demand, OD) else change.demand
+    if d_demand is not None:
+        d_value += dot(solution.potential, d_demand)
+    # Under vmap, a reverse pass sums the travelers' shares of a common force. This product with 1
+    # makes that sum a matrix product, which XLA runs twenty times faster on a CPU.
+    force = dot((solution.steps >= 0).astype(x.dtype)[None], force[None])
+    d_flow, d_potential = respond(problem.graph, slope, problem.ground, force, d_demand, backend)
+    return d_flow, d_potential, d_value
+
+
+def partial_jvp(function: Callable[..., PyTree], primals: tuple, changes: tuple) -> PyTree:
+    """The change in a function's output. In `changes`, None marks a subtree that stays fixed."""
+    moves = jax.tree.map(lambda leaf: leaf is not None, changes, is_leaf=lambda leaf: leaf is None)
+    moving, fixed = eqx.partition(primals, moves)
+    leaves, tree = jax.tree.flatten(moving)
+
+    def of_leaves(*leaves: Array) -> PyTree:
+        return function(*eqx.combine(jax.tree.unflatten(tree, leaves), fixed))
+
+    return jax.jvp(of_leaves, leaves, jax.tree.leaves(changes))[1]
+
+
+def _active_surplus(problem: Problem, solution: Solution) -> PerLink:
+    """Unused links get a point away from the joint, where a user's formula may not be smooth."""
+    surplus = problem.graph.tension(solution.potential) - problem.cost
+    elsewhere = jax.lax.stop_gradient(
+        problem.h.marginal(jnp.full(surplus.shape, 0.4, surplus.dtype))
+    )
+    return jnp.where(is_active(solution.flow), surplus, elsewhere)

@@ -1,0 +1,35 @@
+"""The traveler's dual objective, Theorem 2 of the paper."""
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._jax.elementwise import as_float
+from ..demand import Demand
+from ..errors import InputError
+from ..network import Network
+from ..perturbations import AbstractPerturbation
+from ..solvers.problem import Problem
+from ..solvers.solution import is_traced
+
+
+def dual_objective(
+    potential: Float[ArrayLike, " nodes"],
+    net: Network,
+    cost: Float[ArrayLike, " links"],
+    h: AbstractPerturbation,
+    od: Demand,
+) -> Float[Array, ""]:
+    """`b·u − H*(Aᵀu − c)`, which the optimal potentials maximise.
+
+    Its gradient is the excess demand `b − A x`, and its Hessian is that of Theorem 4. It depends
+    only on differences of potentials.
+    """
+    problem, potential = Problem.build(net, cost, h, od), as_float(potential)
+    if potential.shape != (net.num_nodes,):
+        raise InputError(
+            f"potential must have shape ({net.num_nodes},), one entry a node, "
+            f"but has shape {potential.shape}"
+        )
+    if not is_traced(cost) and len(bad := np.flatnonzero(~(np.asarray(cost) > -np.inf))):
+        raise InputError(f"the cost of {net.graph.describe_link(bad[0])} is NaN or -inf")
+    return problem.dual_value(potential)

@@ -1,0 +1,164 @@
+"""One traveler's problem: checked, cast to one dtype, and with the zone rule at hand."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from .._jax.elementwise import as_float, dot
+from ..demand import OD, Demand
+from ..errors import InputError, Status
+from ..network import Network
+from ..network.graph import Graph
+from ..perturbations import AbstractPerturbation
+
+
+class Problem(eqx.Module):
+    """Minimise `cost·x + Σ h(x)` subject to `A x = b`."""
+
+    graph: Graph
+    cost: Float[Array, " links"]
+    h: AbstractPerturbation
+    demand: OD | Float[Array, " nodes"]
+
+    @staticmethod
+    def build(net: Network, cost: ArrayLike, h: AbstractPerturbation, demand: Demand) -> "Problem":
+        cost, h = checked_model(net, cost, h)
+        if isinstance(demand, OD):
+            if np.shape(demand.origin) or np.shape(demand.destination):
+                raise InputError(
+                    f"this takes one traveler, but od has shape {np.shape(demand.origin)}; "
+                    "use jax.vmap over the batch, or purc.load for the total flow"
+                )
+            return Problem(net.graph, cost, h, positions(demand))
+        vector = jnp.asarray(demand, cost.dtype)
+        if vector.shape != (net.num_nodes,):
+            raise InputError(
+                f"demand must be net.od(origin, destination) or a vector of shape "
+                f"({net.num_nodes},), one entry a node, but has shape {vector.shape}"
+            )
+        return Problem(net.graph, cost, h, vector)
+
+    @property
+    def b(self) -> Float[Array, " nodes"]:
+        if isinstance(self.demand, OD):
+            return self.demand.vector(self.graph.num_nodes, self.cost.dtype)
+        return self.demand
+
+    @property
+    def ground(self) -> Int[Array, ""]:
+        """The node at potential 0: the destination, or the first of the largest ones."""
+        node = self.demand.destination if isinstance(self.demand, OD) else jnp.argmax(self.demand)
+        return jnp.clip(node, 0, self.graph.num_nodes - 1).astype(jnp.int32)
+
+    @property
+    def volume(self) -> Float[Array, ""]:
+        """The size of the demand, which tolerances are relative to."""
+        if isinstance(self.demand, OD):
+            return jnp.ones((), self.cost.dtype)
+        largest = jnp.abs(self.demand).max()
+        return jnp.where(largest > 0, largest, 1)
+
+    @property
+    def is_open(self) -> Bool[Array, " links"]:
+        """Links that cost less than +inf, and do not let the trip cross a zone."""
+        graph, passable = self.graph, self.cost != jnp.inf
+        if not graph.no_through.any():
+            return passable
+        may_leave, _ = graph.at_ends(~graph.no_through | (self.b < 0))
+        _, may_enter = graph.at_ends(~graph.no_through | (self.b > 0))
+        return passable & may_leave & may_enter
+
+    def surplus(self, potential: Float[Array, " nodes"]) -> Float[Array, " links"]:
+        """`η = Aᵀu − c`. On a closed link it is finite, but so low that no flow comes of it."""
+        return jnp.where(self.is_open, self.graph.tension(potential) - self.cost, -1e15)
+
+    def flow_at(self, potential: Float[Array, " nodes"]) -> Float[Array, " links"]:
+        return jnp.where(self.is_open, self.h.flow(self.surplus(potential)), 0)
+
+    def dual_value(self, potential: Float[Array, " nodes"]) -> Float[Array, ""]:
+        return dot(self.b, potential) - self.h.conjugate(self.surplus(potential)).sum()
+
+    def screen(self) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        """The status that faulty input earns, else 0, and the link or node at fault, else −1.
+
+        Nodes are counted after the links.
+        """
+        links, nodes = self.graph.num_links, self.graph.num_nodes
+        bad_cost = ~(self.cost > -jnp.inf)
+        bad_h = ~jnp.broadcast_to(self.h.is_valid(), (links,))
+        faults = [
+            (bad_cost.any(), Status.NON_FINITE_INPUT, bad_cost.argmax()),
+            (bad_h.any(), Status.INVALID_PERTURBATION, bad_h.argmax()),
+        ]
+        if isinstance(self.demand, OD):
+            ends = jnp.stack([self.demand.origin, self.demand.destination])
+            faults.append(
+                (((ends < 0) | (ends >= nodes)).any(), Status.UNKNOWN_NODE, jnp.array(-1))
+            )
+        else:
+            bad_node = ~jnp.isfinite(self.demand)
+            rounding = 16 * jnp.finfo(self.cost.dtype).eps * jnp.abs(self.demand).sum()
+            faults.append((bad_node.any(), Status.NON_FINITE_INPUT, links + bad_node.argmax()))
+            unbalanced = jnp.abs(self.demand.sum()) > rounding
+            faults.append((unbalanced, Status.UNBALANCED_DEMAND, jnp.array(-1)))
+        status, culprit = jnp.int32(0), jnp.int32(-1)
+        for found, code, where in reversed(faults):
+            status = jnp.where(found, jnp.int32(code), status)
+            culprit = jnp.where(found, where.astype(jnp.int32), culprit)
+        return status, culprit
+
+
+def checked_model(
+    net: Network, cost: ArrayLike, h: AbstractPerturbation
+) -> tuple[Float[Array, " links"], AbstractPerturbation]:
+    """Check the shapes of costs and perturbation, and cast the latter to the costs' dtype."""
+    if not isinstance(net, Network):
+        raise InputError(f"the first argument must be a purc.Network, not {type(net).__name__}")
+    cost = as_float(cost)
+    cost = cost.astype(jnp.promote_types(cost.dtype, jnp.float32))
+    if cost.shape != (net.num_links,):
+        raise InputError(
+            f"cost must have shape ({net.num_links},), one entry a link, but has shape "
+            f"{cost.shape}; batch over costs with jax.vmap"
+        )
+    if not isinstance(h, AbstractPerturbation):
+        raise InputError(f"h must be a perturbation such as purc.Quadratic(scale), not {h!r}")
+    h = cast(h, cost.dtype)
+    try:
+        shape = eqx.filter_eval_shape(_flow, h, cost).shape
+    except (TypeError, ValueError) as error:
+        if "broadcast" not in str(error):
+            raise
+        shape = None
+    if shape != cost.shape:
+        found = ", ".join(str(leaf.shape) for leaf in jax.tree.leaves(h) if eqx.is_array(leaf))
+        raise InputError(
+            f"the parameters of {type(h).__name__} must be scalars or have one entry for each of "
+            f"the {net.num_links} links, but have shapes {found}"
+        )
+    return cost, h
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    """Make every float an array of one dtype; a Python float would be compiled in as a constant."""
+
+    def convert(leaf: Any) -> Any:
+        is_float = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+        return jnp.asarray(leaf, dtype) if is_float else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def positions(od: OD) -> OD:
+    for ends in (od.origin, od.destination):
+        if np.size(ends) and not jnp.issubdtype(ends.dtype, jnp.integer):
+            raise InputError(f"an OD holds node positions, not {ends.dtype}; make it with net.od")
+    return OD(jnp.asarray(od.origin, jnp.int32), jnp.asarray(od.destination, jnp.int32))
+
+
+def _flow(h: AbstractPerturbation, eta: Array) -> Array:
+    return h.flow(eta)
