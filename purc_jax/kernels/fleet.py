@@ -29,7 +29,7 @@ class Fleet:
 
     def __init__(self, solver: TunedSolver, keep: bool) -> None:
         self.solver, self.keep = solver, keep
-        self._links = len(solver.roads.tail)
+        self._links = len(solver.graph.tail)
         self._tuned: dict[int, Block] = {}
         self._others: list[Block] = []
         self._circuits: list[Circuits] | None = None
@@ -97,7 +97,7 @@ class Fleet:
         return total
 
     def _factored(self) -> list[Circuits]:
-        roads = self.solver.roads
+        roads = self.solver.graph
         tail, head = roads.tail[roads.link_number], roads.head[roads.link_number]
 
         def factor(block: Block) -> Circuits:

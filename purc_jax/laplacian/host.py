@@ -13,7 +13,7 @@ from .._jax.host import host_call, rows_of, shaped
 from ..kernels.active_set.runner import compress, owners
 from ..kernels.compile import read_only
 from ..kernels.elimination.circuits import Circuits
-from ..kernels.elimination.vectorised import LANES, Packed, balance_rows, factorise_rows
+from ..kernels.elimination.vectorised import WIDTH, Packed, balance_rows, factorise_rows
 from ..kernels.pool import Pool
 from ..kernels.threads import parallel_map, split
 from ..network.graph import Graph
@@ -59,7 +59,7 @@ def _on_all_links(
 ) -> tuple[Array, Array]:
     """Run `kernel(workspace, inputs, outputs)` on blocks of rows, always in float64."""
     dtype, pool = args[0].dtype, _workspaces(graph)
-    size = LANES * max(2**12 // graph.num_links, 1)
+    size = WIDTH * max(2**12 // graph.num_links, 1)
     blocks = [slice(row, row + size) for row in range(0, context.size, size)]
 
     def fill(out: tuple[np.ndarray, np.ndarray], *inputs: np.ndarray) -> None:

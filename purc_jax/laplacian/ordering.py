@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.active_set.adjacency import Roads
+from ..kernels.active_set.adjacency import Adjacency
 from ..kernels.elimination.star_mesh import Pattern, analyse
 from ..network.graph import Graph
 
@@ -29,9 +29,9 @@ def ordering(graph: Graph) -> Ordering:
 
 
 @lru_cache(maxsize=16)
-def roads(graph: Graph) -> Roads:
+def adjacency(graph: Graph) -> Adjacency:
     order = ordering(graph)
-    return Roads.build(graph.tail, graph.head, graph.no_through, order.rank, order.fill)
+    return Adjacency.build(graph.tail, graph.head, graph.no_through, order.rank, order.fill)
 
 
 def _minimum_degree(graph: Graph) -> tuple[np.ndarray, int]:

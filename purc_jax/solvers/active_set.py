@@ -15,7 +15,7 @@ from ..errors import Status
 from ..kernels.active_set.rounds import SparseFlows, Travelers
 from ..kernels.active_set.runner import TunedSolver, compress, owners, select, shape_at
 from ..kernels.threads import parallel_map, split
-from ..laplacian.ordering import roads
+from ..laplacian.ordering import adjacency
 from ..network.graph import Graph
 from .base import AbstractSolver, Guess
 from .problem import Problem
@@ -27,7 +27,7 @@ BLOCK_ENTRIES = 2**21  # of the dense flows, in one task
 
 @lru_cache(maxsize=8)
 def tuned_solver(graph: Graph) -> TunedSolver:
-    return TunedSolver(roads(graph))
+    return TunedSolver(adjacency(graph))
 
 
 @final

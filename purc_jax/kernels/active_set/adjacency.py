@@ -7,7 +7,7 @@ import numpy as np
 from ..compile import offsets
 
 
-class Roads(NamedTuple):
+class Adjacency(NamedTuple):
     rank: np.ndarray  # by node position: the node's number here
     no_through: np.ndarray
     anchor: np.ndarray  # a leaf's only neighbour; for any other node, itself
@@ -25,7 +25,7 @@ class Roads(NamedTuple):
     @staticmethod
     def build(
         tail: np.ndarray, head: np.ndarray, no_through: np.ndarray, rank: np.ndarray, fill: int
-    ) -> "Roads":
+    ) -> "Adjacency":
         nodes = len(rank)
         tail, head = rank[tail], rank[head]
         anchor = _anchors(nodes, tail, head)
@@ -47,7 +47,9 @@ class Roads(NamedTuple):
             head[out_link],
         )
         unsigned = (array.astype(np.uint32) for array in numbers)
-        return Roads._make([rank.astype(np.uint32), no_through[np.argsort(rank)], *unsigned, fill])
+        return Adjacency._make(
+            [rank.astype(np.uint32), no_through[np.argsort(rank)], *unsigned, fill]
+        )
 
 
 def _anchors(nodes: int, tail: np.ndarray, head: np.ndarray) -> np.ndarray:

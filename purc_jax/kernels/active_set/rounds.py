@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import Status
 from ..compile import kernel, step
 from ..elimination.star_mesh import analyse
-from .adjacency import Roads
+from .adjacency import Adjacency
 from .descent import ROUNDING, Model, descend_boldly, descend_safely, objective
 from .search import (
     Search,
@@ -36,13 +36,13 @@ class Workspace(NamedTuple):
     model: Model
 
     @staticmethod
-    def allocate(roads: Roads) -> "Workspace":
-        nodes, links = len(roads.rank), len(roads.tail)
+    def allocate(graph: Adjacency) -> "Workspace":
+        nodes, links = len(graph.rank), len(graph.tail)
         return Workspace(
             Search.allocate(nodes, links),
             WorkingSet.allocate(nodes, links),
             Segments.allocate(nodes, links),
-            Model.allocate(nodes, links, roads.fill + nodes),
+            Model.allocate(nodes, links, graph.fill + nodes),
         )
 
 
@@ -73,13 +73,13 @@ class Outcomes(NamedTuple):
 
 
 @step
-def _start_warm(ws: Workspace, roads: Roads, guess: SparseFlows, traveler: int) -> None:
+def _start_warm(ws: Workspace, graph: Adjacency, guess: SparseFlows, traveler: int) -> None:
     s = ws.search
     for entry in range(guess.start[traveler], guess.start[traveler + 1]):
-        link = roads.link_number[guess.link[entry]]
-        is_open = s.cost[link] + s.bound[roads.tail[link]] + s.bound[roads.head[link]] < np.inf
-        if is_open and roads.tail[link] != roads.head[link]:
-            add(ws.work, roads, link, min(guess.flow[entry], 1.0), WORKING)
+        link = graph.link_number[guess.link[entry]]
+        is_open = s.cost[link] + s.bound[graph.tail[link]] + s.bound[graph.head[link]] < np.inf
+        if is_open and graph.tail[link] != graph.head[link]:
+            add(ws.work, graph, link, min(guess.flow[entry], 1.0), WORKING)
 
 
 @step
@@ -104,7 +104,7 @@ def _ramp(shortest: float, value: float) -> float:
 @step
 def _run_rounds(
     ws: Workspace,
-    roads: Roads,
+    graph: Adjacency,
     scale: np.ndarray,
     table: np.ndarray,
     origin: int,
@@ -117,7 +117,7 @@ def _run_rounds(
     s, work, g, model = ws
     value, ramp, inner_tol = np.inf, 1.0, max(1e-3 * tol, 1e-14)
     for rounds in range(1, max_steps + 1):
-        size = contract(g, work, s, roads, scale, origin, destination)
+        size = contract(g, work, s, graph, scale, origin, destination)
         analyse(model.pattern, size.junctions, size.segments, g.tail, g.head)
         settled = descend_boldly(g, model, size, table, inner_tol)
         stalled = False
@@ -134,11 +134,11 @@ def _run_rounds(
             ramp = _ramp(s.bound[destination], value)
         weight = 1.0 if stalled else min(rounds / ramp, 1.0)
         while True:
-            expand(g, size, work, s, roads, table, destination)
+            expand(g, size, work, s, graph, table, destination)
             trip_cost = s.to_go[origin]
             if weight < 1.0:
                 discount_labels(s, destination, weight)
-            undercut = price(s, work, roads, origin, destination, 8 * ROUNDING * trip_cost)
+            undercut = price(s, work, graph, origin, destination, 8 * ROUNDING * trip_cost)
             if undercut > 0.0 or weight == 1.0:
                 break
             weight = 1.0
@@ -151,34 +151,34 @@ def _run_rounds(
 
 
 @step
-def _record(ws: Workspace, roads: Roads, flows: SparseFlows, traveler: int) -> None:
+def _record(ws: Workspace, graph: Adjacency, flows: SparseFlows, traveler: int) -> None:
     entry = flows.start[traveler]
     for link in ws.work.links[: ws.work.size[0]]:
         if ws.work.flow[link] > 0.0:
-            flows.link[entry], flows.flow[entry] = roads.link_id[link], ws.work.flow[link]
+            flows.link[entry], flows.flow[entry] = graph.link_id[link], ws.work.flow[link]
             entry += 1
     flows.start[traveler + 1] = entry
 
 
 @step
-def _residual(ws: Workspace, roads: Roads, origin: int, destination: int) -> float:
+def _residual(ws: Workspace, graph: Adjacency, origin: int, destination: int) -> float:
     links, imbalance = ws.work.links[: ws.work.size[0]], ws.model.imbalance
     for link in links:
-        imbalance[roads.tail[link]] = imbalance[roads.head[link]] = 0.0
+        imbalance[graph.tail[link]] = imbalance[graph.head[link]] = 0.0
     imbalance[origin], imbalance[destination] = -1.0, 1.0
     for link in links:
-        imbalance[roads.tail[link]] += ws.work.flow[link]
-        imbalance[roads.head[link]] -= ws.work.flow[link]
+        imbalance[graph.tail[link]] += ws.work.flow[link]
+        imbalance[graph.head[link]] -= ws.work.flow[link]
     worst = abs(imbalance[destination])
     for link in links:
-        worst = max(worst, abs(imbalance[roads.tail[link]]))
+        worst = max(worst, abs(imbalance[graph.tail[link]]))
     return worst
 
 
 @kernel
 def solve_travelers(
     ws: Workspace,
-    roads: Roads,
+    graph: Adjacency,
     travelers: Travelers,
     guess: SparseFlows,
     tol: float,
@@ -188,20 +188,20 @@ def solve_travelers(
 ) -> int:
     """Solve travelers in turn while `flows` has room, and return how many were done."""
     s, work, count = ws.search, ws.work, len(travelers.origin)
-    nodes, shared_cost = len(roads.rank), len(travelers.cost) == 1
+    nodes, shared_cost = len(graph.rank), len(travelers.cost) == 1
     usable, searched_from = False, np.int64(-1)
     for i in range(count):
-        if flows.start[i] + len(roads.tail) > len(flows.link):
+        if flows.start[i] + len(graph.tail) > len(flows.link):
             return i
         flows.start[i + 1] = flows.start[i]
         out.value[i], out.residual[i], out.steps[i] = np.nan, 1.0, 0
         out.status[i] = Status.NOT_APPLICABLE.value
         if i == 0 or not shared_cost:
-            usable = set_costs(s, roads, travelers.cost[i])
+            usable = set_costs(s, graph, travelers.cost[i])
         first, last = travelers.origin[i], travelers.destination[i]
         if not (usable and 0 <= first < nodes and 0 <= last < nodes):
             continue
-        origin, destination = np.int64(roads.rank[first]), np.int64(roads.rank[last])
+        origin, destination = np.int64(graph.rank[first]), np.int64(graph.rank[last])
         if origin == destination:
             out.status[i], out.value[i], out.residual[i] = Status.CONVERGED.value, 0.0, 0.0
             continue
@@ -209,28 +209,28 @@ def solve_travelers(
         # Neighbours in a trip table share their origin, and so one complete search.
         if origin != searched_from:
             shares = shared_cost and i + 1 < count and travelers.origin[i + 1] == first
-            measure_distances(s, roads, origin, -1 if shares else destination)
+            measure_distances(s, graph, origin, -1 if shares else destination)
             searched_from = origin if shares else np.int64(-1)
         if s.distance[destination] == np.inf:
             out.status[i], out.value[i] = Status.UNREACHABLE.value, np.inf
             continue
-        set_bounds(s, roads, origin, destination)
+        set_bounds(s, graph, origin, destination)
 
         scale = travelers.scale[min(i, len(travelers.scale) - 1)]
         table = travelers.table[min(i, len(travelers.table) - 1)]
         for attempt in range(0 if guess.start[i] < guess.start[i + 1] else 1, 2):
-            empty(work, roads)
+            empty(work, graph)
             if attempt == 0:
-                _start_warm(ws, roads, guess, i)
-            add_shortest_path(s, work, roads, origin, destination, float(attempt))
+                _start_warm(ws, graph, guess, i)
+            add_shortest_path(s, work, graph, origin, destination, float(attempt))
             out.status[i], out.value[i], out.steps[i] = _run_rounds(
-                ws, roads, scale, table, origin, destination, attempt == 0, tol, max_steps
+                ws, graph, scale, table, origin, destination, attempt == 0, tol, max_steps
             )
             if out.value[i] < np.inf:
                 break
-        out.residual[i] = _residual(ws, roads, origin, destination)
+        out.residual[i] = _residual(ws, graph, origin, destination)
         if not out.residual[i] <= tol:
             out.status[i] = Status.STEP_LIMIT.value
-        _record(ws, roads, flows, i)
-        write_potentials(s, roads, origin, out.potential[i])
+        _record(ws, graph, flows, i)
+        write_potentials(s, graph, origin, out.potential[i])
     return count

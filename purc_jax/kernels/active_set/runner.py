@@ -4,7 +4,7 @@ import numpy as np
 
 from ..compile import indices, offsets, read_only
 from ..pool import Pool
-from .adjacency import Roads
+from .adjacency import Adjacency
 from .rounds import Outcomes, SparseFlows, Travelers, Workspace, solve_travelers
 from .shape import evaluate
 
@@ -12,10 +12,10 @@ from .shape import evaluate
 class TunedSolver:
     """The kernel for one network, with the workspaces that its threads borrow."""
 
-    def __init__(self, roads: Roads) -> None:
-        self.roads = roads
-        room = 2 * len(roads.tail) + 2**16
-        self._pool = Pool(lambda: (Workspace.allocate(roads), indices(room), np.zeros(room)))
+    def __init__(self, graph: Adjacency) -> None:
+        self.graph = graph
+        room = 2 * len(graph.tail) + 2**16
+        self._pool = Pool(lambda: (Workspace.allocate(graph), indices(room), np.zeros(room)))
 
     def solve(
         self,
@@ -38,7 +38,7 @@ class TunedSolver:
                 found = SparseFlows(np.zeros(count - done + 1, np.int64), link, flow)
                 solved = solve_travelers(
                     workspace,
-                    self.roads,
+                    self.graph,
                     select(travelers, slice(done, None)),
                     guess._replace(start=guess.start[done:]),
                     float(tol),

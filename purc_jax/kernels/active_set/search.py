@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compile import indices, inline, step
-from .adjacency import Roads
+from .adjacency import Adjacency
 from .buckets import BUCKETS, Buckets, clear, has_room, push, take_wave
 from .working_set import ENTERING, IDLE, WORKING, WorkingSet, add
 
@@ -13,7 +13,7 @@ from .working_set import ENTERING, IDLE, WORKING, WorkingSet, add
 class Search(NamedTuple):
     queue: Buckets
     cost: np.ndarray  # by link
-    out_cost: np.ndarray  # the same, in the order of `Roads.out_link`
+    out_cost: np.ndarray  # the same, in the order of `Adjacency.out_link`
     distance: np.ndarray  # by node, from the origin
     arrival: np.ndarray  # by node: the link that `distance` came by
     bound: np.ndarray  # by node: at most the distance; infinite where the trip may not go
@@ -39,14 +39,14 @@ class Search(NamedTuple):
 
 
 @step
-def set_costs(s: Search, roads: Roads, cost: np.ndarray) -> bool:
+def set_costs(s: Search, graph: Adjacency, cost: np.ndarray) -> bool:
     """Copy the costs into search order. False if one is negative or NaN."""
     usable = True
     for link in range(len(cost)):
-        s.cost[link] = cost[roads.link_id[link]]
+        s.cost[link] = cost[graph.link_id[link]]
         usable &= s.cost[link] >= 0.0
     for slot in range(len(cost)):
-        s.out_cost[slot] = s.cost[roads.out_link[slot]]
+        s.out_cost[slot] = s.cost[graph.out_link[slot]]
     return usable
 
 
@@ -62,18 +62,18 @@ def _bucket_width(cost: np.ndarray) -> float:
 
 
 @inline
-def _shortcuts(s: Search, roads: Roads, bucket: int) -> int:
+def _shortcuts(s: Search, graph: Adjacency, bucket: int) -> int:
     """Take a wave, and keep the links that lower their head's distance."""
     wave, kept = s.queue.wave, 0
-    for slot in wave[: take_wave(s.queue, bucket, roads.out_start)]:
-        reach = s.distance[roads.out_tail[slot]] + s.out_cost[slot]
+    for slot in wave[: take_wave(s.queue, bucket, graph.out_start)]:
+        reach = s.distance[graph.out_tail[slot]] + s.out_cost[slot]
         wave[np.uint32(kept)] = slot
-        kept += reach < s.distance[roads.out_head[slot]]
+        kept += reach < s.distance[graph.out_head[slot]]
     return kept
 
 
 @step
-def measure_distances(s: Search, roads: Roads, origin: int, target: int) -> None:
+def measure_distances(s: Search, graph: Adjacency, origin: int, target: int) -> None:
     """Distances from the origin: exact up to the target's, or everywhere if `target` is −1."""
     queue, distance, nodes = s.queue, s.distance, len(s.distance)
     for node in range(nodes):
@@ -90,12 +90,12 @@ def measure_distances(s: Search, roads: Roads, origin: int, target: int) -> None
                 queue.waiting[:] = False
                 return
             while queue.following[bucket] and has_room(queue, free):
-                for slot in queue.wave[: _shortcuts(s, roads, bucket)]:
-                    head = roads.out_head[slot]
-                    reach = distance[roads.out_tail[slot]] + s.out_cost[slot]
+                for slot in queue.wave[: _shortcuts(s, graph, bucket)]:
+                    head = graph.out_head[slot]
+                    reach = distance[graph.out_tail[slot]] + s.out_cost[slot]
                     if reach < distance[head]:
                         distance[head], s.arrival[head] = reach, slot
-                        if not roads.no_through[head]:
+                        if not graph.no_through[head]:
                             position = (reach - nearest) * per_cost
                             free = push(queue, free, head, position, bucket, last)
             if queue.following[bucket]:
@@ -114,25 +114,25 @@ def measure_distances(s: Search, roads: Roads, origin: int, target: int) -> None
 
 
 @step
-def set_bounds(s: Search, roads: Roads, origin: int, destination: int) -> None:
+def set_bounds(s: Search, graph: Adjacency, origin: int, destination: int) -> None:
     """Cap the distances at the destination's, beyond which the search may not have gone."""
     radius = s.distance[destination]
     for node in range(len(s.bound)):
-        s.bound[node] = np.inf if roads.no_through[node] else min(s.distance[node], radius)
+        s.bound[node] = np.inf if graph.no_through[node] else min(s.distance[node], radius)
     s.bound[origin] = 0.0
     s.bound[destination] = radius
 
 
 @step
 def add_shortest_path(
-    s: Search, work: WorkingSet, roads: Roads, origin: int, destination: int, flow: float
+    s: Search, work: WorkingSet, graph: Adjacency, origin: int, destination: int, flow: float
 ) -> None:
     node = np.int64(destination)
     while node != origin:
-        link = roads.out_link[s.arrival[node]]
+        link = graph.out_link[s.arrival[node]]
         if work.state[link] == IDLE:
-            add(work, roads, link, flow, WORKING)
-        node = np.int64(roads.tail[link])
+            add(work, graph, link, flow, WORKING)
+        node = np.int64(graph.tail[link])
 
 
 @step
@@ -154,11 +154,11 @@ def discount_labels(s: Search, destination: int, weight: float) -> None:
 
 
 @inline
-def _offers(s: Search, roads: Roads, bucket: int, limit: float) -> int:
+def _offers(s: Search, graph: Adjacency, bucket: int, limit: float) -> int:
     """Take a wave, and keep the links that lower their tail's label within the limit."""
     wave, kept = s.queue.wave, 0
-    for link in wave[: take_wave(s.queue, bucket, roads.in_start)]:
-        tail, offer = roads.tail[link], s.to_go[roads.head[link]] + s.cost[link]
+    for link in wave[: take_wave(s.queue, bucket, graph.in_start)]:
+        tail, offer = graph.tail[link], s.to_go[graph.head[link]] + s.cost[link]
         wave[np.uint32(kept)] = link
         kept += (offer < s.to_go[tail]) & (offer + s.bound[tail] < limit)
     return kept
@@ -166,7 +166,7 @@ def _offers(s: Search, roads: Roads, bucket: int, limit: float) -> int:
 
 @step
 def price(
-    s: Search, work: WorkingSet, roads: Roads, origin: int, destination: int, margin: float
+    s: Search, work: WorkingSet, graph: Adjacency, origin: int, destination: int, margin: float
 ) -> float:
     """Add every path that undercuts a working node by more than `margin`; return the most.
 
@@ -191,13 +191,13 @@ def price(
                 free = push(queue, free, node, position, 0, last)
         for bucket in range(last + 1):
             while queue.following[bucket] and has_room(queue, free):
-                for link in queue.wave[: _offers(s, roads, bucket, limit)]:
-                    tail, offer = roads.tail[link], to_go[roads.head[link]] + s.cost[link]
+                for link in queue.wave[: _offers(s, graph, bucket, limit)]:
+                    tail, offer = graph.tail[link], to_go[graph.head[link]] + s.cost[link]
                     if work.links_out[tail]:
                         if work.state[link] != WORKING and offer < to_go[tail] - margin:
                             most = max(most, to_go[tail] - offer)
                             if work.state[link] == IDLE:
-                                add(work, roads, link, 0.0, ENTERING)
+                                add(work, graph, link, 0.0, ENTERING)
                     elif offer < to_go[tail]:
                         s.labelled[np.uint32(labelled)] = tail
                         labelled += to_go[tail] == np.inf
@@ -208,20 +208,20 @@ def price(
     s.num_labelled[0] = labelled
 
     for entering in range(first_new, work.size[0]):
-        node = roads.head[work.links[entering]]
+        node = graph.head[work.links[entering]]
         while node != destination and not work.links_out[node]:
-            add(work, roads, s.onward[node], 0.0, WORKING)
-            node = roads.head[s.onward[node]]
+            add(work, graph, s.onward[node], 0.0, WORKING)
+            node = graph.head[s.onward[node]]
     return most
 
 
 @step
-def write_potentials(s: Search, roads: Roads, origin: int, potential: np.ndarray) -> None:
+def write_potentials(s: Search, graph: Adjacency, origin: int, potential: np.ndarray) -> None:
     """A dual solution for the whole network, from the labels of a pricing that found nothing."""
     limit = s.to_go[origin]
     for position in range(len(potential)):
-        node = roads.rank[position]
-        node = node if s.to_go[node] < np.inf else roads.anchor[node]
+        node = graph.rank[position]
+        node = node if s.to_go[node] < np.inf else graph.anchor[node]
         to_go, bound = s.to_go[node], s.bound[node]
         unpriced = bound - limit if bound < np.inf else 0.0
         potential[position] = 0.0 - to_go if to_go < np.inf else unpriced

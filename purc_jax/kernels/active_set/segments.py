@@ -11,7 +11,7 @@ import numpy as np
 from ..compile import indices, inline, step
 from ..elimination.numbering import Numbering, choose, number_chosen
 from . import shape
-from .adjacency import Roads
+from .adjacency import Adjacency
 from .search import Search, forget_labels
 from .working_set import ENTERING, WORKING, WorkingSet, add, empty
 
@@ -69,30 +69,30 @@ def contract(
     g: Segments,
     work: WorkingSet,
     s: Search,
-    roads: Roads,
+    graph: Adjacency,
     scale: np.ndarray,
     origin: int,
     destination: int,
 ) -> Size:
     """Turn the working set into segments."""
     for link in work.links[: work.size[0]]:
-        g.rank[roads.tail[link]], g.rank[roads.head[link]] = roads.tail[link], roads.head[link]
+        g.rank[graph.tail[link]], g.rank[graph.head[link]] = graph.tail[link], graph.head[link]
     segments = chained = 0
     for first in work.links[: work.size[0]]:
-        if not _is_junction(work, roads.tail[first], origin, destination):
+        if not _is_junction(work, graph.tail[first], origin, destination):
             continue
         link, latest, total_cost, total_scale = first, np.uint32(0), 0.0, 0.0
         while True:
             g.chain[chained] = link
-            g.link_scale[chained] = scale[roads.link_id[link]]
+            g.link_scale[chained] = scale[graph.link_id[link]]
             total_cost += s.cost[link]
             total_scale += g.link_scale[chained]
             chained += 1
-            if _is_junction(work, roads.head[link], origin, destination):
+            if _is_junction(work, graph.head[link], origin, destination):
                 break
-            latest = max(latest, roads.head[link])
-            link = work.exit[roads.head[link]]
-        tail, head = roads.tail[first], roads.head[link]
+            latest = max(latest, graph.head[link])
+            link = work.exit[graph.head[link]]
+        tail, head = graph.tail[first], graph.head[link]
         g.tail[segments], g.head[segments] = tail, head
         # A junction takes over its chain's place in the order, so the fill cannot grow.
         heir = tail if g.rank[tail] > g.rank[head] else head
@@ -120,12 +120,12 @@ def expand(
     size: Size,
     work: WorkingSet,
     s: Search,
-    roads: Roads,
+    graph: Adjacency,
     table: np.ndarray,
     destination: int,
 ) -> None:
     """Make the live segments the working set, and label its nodes with their potentials."""
-    empty(work, roads)
+    empty(work, graph)
     forget_labels(s)
     s.to_go[destination] = 0.0
     s.labelled[0], labelled = destination, 1
@@ -137,9 +137,9 @@ def expand(
         to_go = -g.potential[g.head[segment]]
         for position in range(np.int64(g.chain_start[segment + 1]) - 1, first - 1, -1):
             link = g.chain[position]
-            add(work, roads, link, flow, WORKING)
+            add(work, graph, link, flow, WORKING)
             to_go += s.cost[link] + g.link_scale[position] * premium
-            tail = roads.tail[link]
+            tail = graph.tail[link]
             s.labelled[labelled] = tail
             labelled += s.to_go[tail] == np.inf
             s.to_go[tail] = -g.potential[g.tail[segment]] if position == first else to_go

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compile import indices, inline, step
-from .adjacency import Roads
+from .adjacency import Adjacency
 
 IDLE, WORKING, ENTERING = 0, 1, 2  # ENTERING: the first link of a path that pricing just found
 
@@ -26,20 +26,20 @@ class WorkingSet(NamedTuple):
 
 
 @inline
-def add(work: WorkingSet, roads: Roads, link: int, flow: float, state: int) -> None:
+def add(work: WorkingSet, graph: Adjacency, link: int, flow: float, state: int) -> None:
     work.links[work.size[0]] = link
     work.size[0] += 1
     work.state[link] = state
     work.flow[link] = flow
-    work.links_out[roads.tail[link]] += 1
-    work.links_in[roads.head[link]] += 1
-    work.exit[roads.tail[link]] = link
+    work.links_out[graph.tail[link]] += 1
+    work.links_in[graph.head[link]] += 1
+    work.exit[graph.tail[link]] = link
 
 
 @step
-def empty(work: WorkingSet, roads: Roads) -> None:
+def empty(work: WorkingSet, graph: Adjacency) -> None:
     for link in work.links[: work.size[0]]:
         work.state[link] = IDLE
-        work.links_out[roads.tail[link]] = 0
-        work.links_in[roads.head[link]] = 0
+        work.links_out[graph.tail[link]] = 0
+        work.links_in[graph.head[link]] = 0
     work.size[0] = 0

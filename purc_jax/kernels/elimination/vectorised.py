@@ -1,7 +1,7 @@
 """The elimination of a whole network, for four travelers in each vector instruction.
 
 They share the pattern, so they share its index arithmetic and its mispredicted branches too, which
-is most of the time that `elimination.factorise` takes. Arrays with a last axis of lanes are called
+is most of the time that `elimination.factorise` takes. Arrays with a last axis of members are called
 *packed*; the others have a row for each traveler, or one for all.
 """
 
@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from ..compile import inline, kernel, step
 from .star_mesh import SMALLEST_PIVOT, Pattern
 
-LANES = 4
+WIDTH = 4
 ONE, SPOKE, SUM = range(3)
 
 
@@ -37,21 +37,21 @@ class Packed(NamedTuple):
 
 def _aligned_zeros(size: int) -> np.ndarray:
     """No vector straddles two cache lines."""
-    room = np.zeros((size + 1) * LANES)
-    skip = -room.ctypes.data // 8 % LANES
-    return room[skip : skip + size * LANES].reshape(size, LANES)
+    room = np.zeros((size + 1) * WIDTH)
+    skip = -room.ctypes.data // 8 % WIDTH
+    return room[skip : skip + size * WIDTH].reshape(size, WIDTH)
 
 
 def _vector_operation(accumulate: bool) -> Any:
     """`total[i] (+)= left[j] * right[k]` on packed arrays: too short for Numba to vectorise."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = ir.VectorType(ir.DoubleType(), LANES)
+        vector = ir.VectorType(ir.DoubleType(), WIDTH)
         rows = []
         for at in (0, 2, 4):
             data = context.make_array(signature.args[at])(context, builder, args[at]).data
             row = context.cast(builder, args[at + 1], signature.args[at + 1], types.intp)
-            first = builder.gep(data, [builder.mul(row, row.type(LANES))])
+            first = builder.gep(data, [builder.mul(row, row.type(WIDTH))])
             rows.append(builder.bitcast(first, vector.as_pointer()))
         old, left, right = (builder.load(row, typ=vector, align=8) for row in rows)
         product = builder.fmul(left, right)
@@ -66,27 +66,27 @@ _set_product, _add_product = _vector_operation(False), _vector_operation(True)
 @inline
 def _group(array: np.ndarray, first: int) -> slice:
     """The rows from `first` on, or the one row that all share."""
-    return slice(min(first, len(array) - 1), first + LANES)
+    return slice(min(first, len(array) - 1), first + WIDTH)
 
 
 @inline
-def _row(array: np.ndarray, lane: int) -> np.uint32:
-    """Spare lanes repeat the last row."""
-    return np.uint32(min(lane, len(array) - 1))
+def _row(array: np.ndarray, member: int) -> np.uint32:
+    """Spare members repeat the last row."""
+    return np.uint32(min(member, len(array) - 1))
 
 
 @step
 def _pack(rows: np.ndarray, packed: np.ndarray) -> None:
     for entry in range(len(packed)):
-        for lane in range(LANES):
-            packed[entry, lane] = rows[_row(rows, lane), entry]
+        for member in range(WIDTH):
+            packed[entry, member] = rows[_row(rows, member), entry]
 
 
 @step
 def _unpack(packed: np.ndarray, rows: np.ndarray) -> None:
     for entry in range(len(packed)):
-        for lane in range(LANES):
-            rows[_row(rows, lane), entry] = packed[entry, lane]
+        for member in range(WIDTH):
+            rows[_row(rows, member), entry] = packed[entry, member]
 
 
 @step
@@ -95,19 +95,19 @@ def _assemble(
 ) -> None:
     for packed in (w.share, w.by_node):
         for entry in range(len(packed)):
-            for lane in range(LANES):
-                packed[entry, lane] = 0.0
+            for member in range(WIDTH):
+                packed[entry, member] = 0.0
     for link in range(len(tail)):
         if tail[link] == head[link]:
             continue
-        for lane in range(LANES):
-            conductance, grounded = rows[_row(rows, lane), link], ground[_row(ground, lane), 0]
+        for member in range(WIDTH):
+            conductance, grounded = rows[_row(rows, member), link], ground[_row(ground, member), 0]
             if tail[link] == grounded:
-                w.by_node[head[link], lane] += conductance
+                w.by_node[head[link], member] += conductance
             elif head[link] == grounded:
-                w.by_node[tail[link], lane] += conductance
+                w.by_node[tail[link], member] += conductance
             else:
-                w.share[p.edge_slot[link], lane] += conductance
+                w.share[p.edge_slot[link], member] += conductance
 
 
 @step
@@ -136,11 +136,13 @@ def _factorise(
         _set_product(scalars, SUM, ground, node, scalars, ONE)
         for slot in column:
             _add_product(scalars, SUM, mesh, p.column_node[slot], scalars, ONE)
-        for lane in range(LANES):
-            total = scalars[SUM, lane]
+        for member in range(WIDTH):
+            total = scalars[SUM, member]
             floating = total < SMALLEST_PIVOT
-            pivot[node, lane], scalars[SUM, lane] = (0.0, 0.0) if floating else (total, 1 / total)
-            ground[node, lane] *= scalars[SUM, lane]
+            pivot[node, member], scalars[SUM, member] = (
+                (0.0, 0.0) if floating else (total, 1 / total)
+            )
+            ground[node, member] *= scalars[SUM, member]
         for slot in column:
             _set_product(share, slot, mesh, p.column_node[slot], scalars, SUM)
     _unpack(share, share_out)
@@ -165,29 +167,29 @@ def _balance(
     values, nodes = w.by_node, len(rank)
     _pack(share, w.share)
     for node in range(nodes):
-        for lane in range(LANES):
-            values[rank[node], lane] = inflow[_row(inflow, lane), node]
+        for member in range(WIDTH):
+            values[rank[node], member] = inflow[_row(inflow, member), node]
     for link in range(len(tail)):
         if tail[link] != head[link]:
-            for lane in range(LANES):
-                values[head[link], lane] -= current[_row(current, lane), link]
-                values[tail[link], lane] += current[_row(current, lane), link]
+            for member in range(WIDTH):
+                values[head[link], member] -= current[_row(current, member), link]
+                values[tail[link], member] += current[_row(current, member), link]
 
     for node in range(nodes):
         for slot in range(p.column_start[node], p.column_start[node + 1]):
             _add_product(values, p.column_node[slot], w.share, slot, values, node)
-        for lane in range(LANES):
-            own = pivot[_row(pivot, lane), node]
-            values[node, lane] = 0.0 if own == 0.0 else values[node, lane] / own
+        for member in range(WIDTH):
+            own = pivot[_row(pivot, member), node]
+            values[node, member] = 0.0 if own == 0.0 else values[node, member] / own
     for node in range(nodes - 1, -1, -1):
         for slot in range(p.column_start[node], p.column_start[node + 1]):
             _add_product(values, node, w.share, slot, values, p.column_node[slot])
 
-    for lane in range(min(len(potential), LANES)):
+    for member in range(min(len(potential), WIDTH)):
         for node in range(nodes):
-            potential[lane, node] = values[rank[node], lane]
+            potential[member, node] = values[rank[node], member]
         for link in range(len(tail)):
-            tension[lane, link] = values[head[link], lane] - values[tail[link], lane]
+            tension[member, link] = values[head[link], member] - values[tail[link], member]
 
 
 @kernel
@@ -195,10 +197,10 @@ def factorise_rows(
     p: Pattern, tail: np.ndarray, head: np.ndarray, w: Packed, given: tuple, out: tuple
 ) -> None:
     (conductance, grounded), (share, pivot) = given, out
-    for first in range(0, len(share), LANES):
+    for first in range(0, len(share), WIDTH):
         own = conductance[_group(conductance, first)], grounded[_group(grounded, first)]
         _factorise(
-            p, tail, head, w, *own, share[first : first + LANES], pivot[first : first + LANES]
+            p, tail, head, w, *own, share[first : first + WIDTH], pivot[first : first + WIDTH]
         )
 
 
@@ -213,7 +215,7 @@ def balance_rows(
     out: tuple,
 ) -> None:
     (share, pivot, inflow, current), (potential, tension) = given, out
-    for first in range(0, len(potential), LANES):
+    for first in range(0, len(potential), WIDTH):
         factor = share[_group(share, first)], pivot[_group(pivot, first)]
         drive = inflow[_group(inflow, first)], current[_group(current, first)]
         _balance(p, rank, tail, head, w, *(factor + drive + (potential[first:], tension[first:])))
