@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 import purc_jax as purc
-from purc_jax.load.sparse_solve import SparseSolver
+from purc_jax.load.choices import Choices
+from purc_jax.load.travelers import Travelers
 
 from .report import new_axes, save, show
 from .workload import path, peak_memory
@@ -43,11 +44,17 @@ def successive_averages(args: tuple, tol: float) -> tuple[np.ndarray, np.ndarray
     """On the same loading code, warm starts included."""
     net, link_cost, h, trips = args
     link_cost, flow, trace = jax.jit(link_cost.__call__), np.zeros(net.num_links), []
-    with SparseSolver(net, h, trips, purc.ActiveSet()) as table:
-        flow = table.solve(link_cost(flow)).flow
+    travelers = Travelers.build(net, link_cost(flow), h, trips)
+
+    def load(flow: np.ndarray) -> np.ndarray:
+        choices.set_costs(choices.travelers.cost._replace(offset=np.asarray(link_cost(flow))))
+        return choices.link_totals(lambda block: block.flow, trips.volume)
+
+    with Choices(travelers, purc.ActiveSet(), keep=True) as choices:
+        flow = load(flow)
         start = time.perf_counter()
         while not trace or trace[-1][1] > tol:
-            change = table.solve(link_cost(flow)).flow - flow
+            change = load(flow) - flow
             trace.append((time.perf_counter() - start, np.abs(change).sum() / flow.sum()))
             flow = flow + change / (len(trace) + 1)
     return tuple(np.transpose(trace))

@@ -1,10 +1,12 @@
 """The benchmark workload: four real networks, and seeded pairs of zones on them."""
 
+import multiprocessing
 import os
 import resource
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -88,6 +90,17 @@ def seconds(function: Callable[..., Any], *args: Any, repeats: int = 1) -> float
         times.append(time.perf_counter() - start)
         del result
     return min(times)
+
+
+def in_new_process(function: Callable[..., dict], *args: Any) -> dict:
+    """In float64, and with a peak memory of its own."""
+    spawn, setting = multiprocessing.get_context("spawn"), ("jax_enable_x64", True)
+    with ProcessPoolExecutor(1, spawn, _configure, setting) as pool:
+        return pool.submit(function, *args).result()
+
+
+def _configure(name: str, value: object) -> None:
+    jax.config.update(name, value)
 
 
 def peak_memory() -> int:

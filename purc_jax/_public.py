@@ -4,7 +4,7 @@ import purc_jax.examples as examples
 import purc_jax.io as io
 import purc_jax.plot as plot
 
-from .demand import OD, Routes, Trips
+from .demand import OD, Interaction, LinearCost, Routes, Trips
 from .equilibrium import BPR, Equilibrium, TravelerClass, equilibrium
 from .errors import InputError, MissingExtraError, PurcError, SolveError, Status
 from .estimation import (
@@ -72,7 +72,9 @@ __all__ = [
     "Fit",
     "IdentificationError",
     "InputError",
+    "Interaction",
     "InteriorPoint",
+    "LinearCost",
     "LipschitzBounds",
     "LoadReport",
     "MissingExtraError",

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import purc_jax as purc
 from benchmarks.peers import incidence
-from purc_jax.load.loading import fleets
 
 from .reference import central_difference, cvxpy_perturbation
 
@@ -38,7 +37,6 @@ def test_two_classes_agree_with_cvxpy():
         purc.TravelerClass(purc.Quadratic(2.0), TRIPS[:2], fixed=subsidy, weight=1.5),
     ]
     found = purc.equilibrium(NET, BPR, classes=classes)
-    assert not fleets
 
     objective, total, constraints = 0, 0, []
     for own in classes:

@@ -38,7 +38,7 @@ def test_load_and_skim_match_single_solves(h, cost):
 
 
 def test_derivatives_to_second_order(monkeypatch):
-    monkeypatch.setattr(sys.modules["purc_jax.load.totals"], "CHUNK_ENTRIES", 40 * CITY.num_links)
+    monkeypatch.setattr(sys.modules["purc_jax.load.dense"], "CHUNK_ENTRIES", 40 * CITY.num_links)
 
     def loss(p):
         trips = purc.Trips(TRIPS.od, TRIPS.volume * (1 + p[2] * np.linspace(0, 1, 150)))

@@ -1,20 +1,29 @@
-"""Let a function see a whole `vmap` batch at once, and the platform that it runs on.
+"""Let a function see a whole `vmap` batch at once, and choose its code by the platform.
 
 Under `vmap`, `lax.cond` runs both branches and a loop waits for its slowest member. `batch_call`
-avoids that with a primitive that stays opaque until it is lowered. Only then is the function
-traced: once, for the one platform, and knowing which outputs are used. It has no derivative, so
-callers wrap it in an implicit rule.
+avoids that with a primitive that stays opaque until it runs or is lowered. By then the batch, the
+platform and the outputs in use are known. Outside `jit`, host code is simply called.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
+import numpy as np
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import batching, mlir, partial_eval
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
+
+from .devices import alike_in_variance, plain_type, result_type, to_device
+from .elementwise import Values
+from .host import blank, host_call, shaped
+from .programs import jit
+
+Item = TypeVar("Item")
 
 
 class Context(NamedTuple):
@@ -25,148 +34,192 @@ class Context(NamedTuple):
     wanted: PyTree[bool]
 
 
-def batch_call(function: Callable[..., PyTree], shapes: PyTree, *args: PyTree) -> PyTree:
-    """Call `function(context, *args)` with a leading axis of *rows* on every array.
+class Method(NamedTuple):
+    """The ways to do one job. Arrays have a leading axis of rows: one if the batch shares them.
 
-    An array that the batch shares has one row, and the others have `context.size`, as must the
-    outputs. `shapes` describes one row of the output. `function` must close over no tracer.
+    Attributes:
+        traced: `traced(context, *args)` returns the outputs, in JAX.
+        host: `host(context, out, *args)` fills them, in NumPy.
+        use_host: On every platform, on a CPU, or on a CPU outside `jit`.
+        jvp: `jvp(args, changes)` returns the outputs and their changes, for one row and in JAX.
+            None stands for a change of zero.
+        transpose: If it is linear in the second of two arguments: from that one's shapes, the
+            method of the transposed map.
     """
-    arrays, static = eqx.partition(args, eqx.is_array)
-    leaves, in_tree = jax.tree.flatten(arrays)
-    out_shapes, out_tree = jax.tree.flatten(shapes)
-    static_leaves, static_tree = jax.tree.flatten(static)
-    outputs = _batch_p.bind(
-        *(jnp.asarray(leaf)[None] for leaf in leaves),
-        call=_Call(function, in_tree, static_tree, tuple(static_leaves), out_tree),
-        shapes=tuple((shape.shape, jnp.dtype(shape.dtype)) for shape in out_shapes),
-        size=1,
-        wanted=(True,) * len(out_shapes),
-    )
-    return jax.tree.unflatten(out_tree, [output[0] for output in outputs])
+
+    traced: Callable[..., PyTree] | None = None
+    host: Callable[..., None] | None = None
+    use_host: Literal["always", "cpu", "eager", "never"] = "never"
+    jvp: Callable[[tuple, tuple], tuple[PyTree, PyTree]] | None = None
+    transpose: Callable[[PyTree], "Method"] | None = None
 
 
-def over_rows(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`vmap` over rows. Work on shared arrays is done once; all-shared input gives one row."""
-    arrays, static = eqx.partition(args, eqx.is_array)
-    leaves, tree = jax.tree.flatten(arrays)
-    axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
-    size = max((len(leaf) for leaf in leaves if len(leaf) != 1), default=1)
-
-    def one_row(*row: Array) -> PyTree:
-        return function(*eqx.combine(jax.tree.unflatten(tree, row), static))
-
-    leaves = [leaf[0] if len(leaf) == 1 else leaf for leaf in leaves]
-    if size == 1:
-        return jax.tree.map(lambda out: jnp.asarray(out)[None], one_row(*leaves))
-    return jax.vmap(one_row, in_axes=axes)(*leaves)
+class Pooled(jax.ShapeDtypeStruct):
+    """An output that does not grow with the batch: it has one row, which all the rows share."""
 
 
-def take_rows(tree: PyTree, rows: Array) -> PyTree:
-    """Some rows of every array that the batch does not share."""
+class Call(NamedTuple):
+    """All that is static about a call."""
 
-    def take(leaf: Any) -> Any:
-        return leaf if not eqx.is_array(leaf) or len(leaf) == 1 else jnp.asarray(leaf)[rows]
+    method: Method
+    in_tree: PyTreeDef
+    static: tuple[object, ...]  # by leaf of the arguments; None stands for an array
+    out_tree: PyTreeDef
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
 
-    return jax.tree.map(take, tree)
-
-
-def one_by_one(function: Callable[..., PyTree], size: int, *args: PyTree) -> PyTree:
-    """Run a function of one row on each row in turn, for work that is large by itself."""
-
-    def run(row: Array) -> PyTree:
-        arrays, static = eqx.partition(args, eqx.is_array)
-        own = jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else row], arrays)
-        return function(*eqx.combine(own, static))
-
-    return jax.lax.map(run, jnp.arange(size))
+    def arguments(self, arrays: Sequence[object]) -> tuple:
+        given = iter(arrays)
+        leaves = [next(given) if leaf is None else leaf for leaf in self.static]
+        return jax.tree.unflatten(self.in_tree, leaves)
 
 
-def as_row(tree: PyTree) -> PyTree:
-    """Give every array the one row that marks it as shared."""
-    return jax.tree.map(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, tree)
+class Layout(NamedTuple):
+    """What `vmap` and dead-code removal have made of a call."""
+
+    batch: tuple[int, ...]  # leading axes of the outputs, and of the inputs that are `mapped`
+    mapped: tuple[bool, ...]
+    wanted: tuple[bool, ...]
+
+    def axes(self, output: jax.ShapeDtypeStruct) -> tuple[int, ...]:
+        return () if isinstance(output, Pooled) else self.batch
+
+    def kept(self, outputs: Sequence[Item]) -> list[Item]:
+        return [output for output, keep in zip(outputs, self.wanted, strict=True) if keep]
 
 
-def runs_on(array: Array) -> str:
-    """The `Context.platform` of work on a concrete array."""
-    return "cpu" if all(device.platform == "cpu" for device in array.devices()) else "accelerator"
+def batch_call(method: Method, shapes: PyTree, *args: PyTree) -> PyTree:
+    """Apply a method, whose functions close over no tracer. `shapes` describes one row's output."""
+    leaves, in_tree = jax.tree.flatten(args)
+    arrays = alike_in_variance([leaf for leaf in leaves if eqx.is_array(leaf)])
+    static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    outputs, out_tree = jax.tree.flatten(shapes)
+    outputs = [out if isinstance(out, Pooled) else shaped(out.dtype, *out.shape) for out in outputs]
+    call = Call(method, in_tree, static, out_tree, tuple(outputs))
+    layout = Layout((), (False,) * len(arrays), (True,) * len(outputs))
+    return jax.tree.unflatten(out_tree, primitive.bind(*arrays, call=call, layout=layout))
 
 
-class _Call(NamedTuple):
-    function: Callable[..., PyTree]
-    in_tree: Any
-    static_tree: Any
-    static_leaves: tuple[Any, ...]
-    out_tree: Any
+def _apply(call: Call, layout: Layout, platform: str, arrays: Sequence, eager: bool) -> list:
+    """Fold the batch into rows, call the method's host or traced code, and unfold its outputs."""
+    size = math.prod(layout.batch)
+    context = Context(platform, size, jax.tree.unflatten(call.out_tree, layout.wanted))
+    shapes = [shaped(s.dtype, math.prod(layout.axes(s)), *s.shape) for s in call.shapes]
+    rows = [
+        array.reshape(size, *array.shape[len(layout.batch) :]) if mapped else array[None]
+        for array, mapped in zip(arrays, layout.mapped, strict=True)
+    ]
+
+    def fill(kept: Sequence[Values], *rows: np.ndarray) -> None:
+        assert call.method.host is not None
+        given = iter(kept)
+        pairs = zip(shapes, layout.wanted, strict=True)
+        out = [next(given) if keep else blank(shape) for shape, keep in pairs]
+        if size:
+            call.method.host(context, jax.tree.unflatten(call.out_tree, out), *call.arguments(rows))
+
+    outputs: Sequence[Values]
+    if eager:
+        outputs = [blank(shape) for shape in layout.kept(shapes)]
+        fill(outputs, *rows)
+    elif size == 0:
+        outputs = [jnp.zeros_like(shape) for shape in layout.kept(shapes)]
+    elif _uses_host(call.method, platform, eager=False):
+        outputs = host_call(platform, fill, layout.kept(shapes), *rows)
+    else:
+        assert call.method.traced is not None
+        # XLA would otherwise evaluate, slowly, whatever depends on constant inputs alone.
+        found = call.method.traced(context, *call.arguments(jax.lax.optimization_barrier(rows)))
+        pairs = layout.kept(list(zip(call.out_tree.flatten_up_to(found), shapes, strict=True)))
+        outputs = [jnp.broadcast_to(out, like.shape).astype(like.dtype) for out, like in pairs]
+    return [
+        output.reshape((*layout.axes(like), *like.shape))
+        for output, like in zip(outputs, layout.kept(call.shapes), strict=True)
+    ]
 
 
-def _abstract(*_: Any, call: _Call, shapes: tuple, size: int, wanted: tuple) -> list:
-    kept = (shape for shape, keep in zip(shapes, wanted, strict=True) if keep)
-    return [jax.core.ShapedArray((size, *shape), dtype) for shape, dtype in kept]
+def _uses_host(method: Method, platform: str, eager: bool) -> bool:
+    if platform != "cpu":
+        return method.use_host == "always"
+    return method.use_host in ("always", "cpu") or (eager and method.use_host == "eager")
 
 
-def _run(*leaves: Array, **params: Any) -> list[Array]:
+def _run(*arrays: Array, call: Call, layout: Layout) -> list[Array]:
+    placed = [array for array in arrays if isinstance(array, jax.Array)]
+    on_cpu = all(device.platform == "cpu" for array in placed for device in array.devices())
+    platform = "cpu" if on_cpu and (placed or jax.default_backend() == "cpu") else "accelerator"
+    is_here = all(array.is_fully_addressable or array.is_fully_replicated for array in placed)
+    if is_here and _uses_host(call.method, platform, eager=True):
+        outputs = _apply(call, layout, platform, list(map(np.asarray, arrays)), eager=True)
+        return to_device(outputs, beside=placed)
     with jax.disable_jit(False):
-        return _compiled(*leaves, **params)
+        return _compiled(_Static(call, layout), arrays)
 
 
-@jax.jit(static_argnames=("call", "shapes", "size", "wanted"))
-def _compiled(*leaves: Array, **params: Any) -> list[Array]:
-    return _batch_p.bind(*leaves, **params)
+class _Static(eqx.Module):
+    call: Call = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
 
-def _lower(ctx: Any, *operands: Any, call: _Call, shapes: tuple, size: int, wanted: tuple) -> Any:
+@jit
+def _compiled(static: _Static, arrays: Sequence[Array]) -> list[Array]:
+    return primitive.bind(*arrays, call=static.call, layout=static.layout)
+
+
+def _abstract(*inputs: jax.core.ShapedArray, call: Call, layout: Layout) -> list:
+    outputs = layout.kept(call.shapes)
+    return [result_type(inputs, (*layout.axes(out), *out.shape), out.dtype) for out in outputs]
+
+
+def _lower(
+    ctx: mlir.LoweringRuleContext, *operands: mlir.ir.Value, call: Call, layout: Layout
+) -> Sequence[mlir.ir.Value]:
     platforms = tuple(ctx.platforms or ctx.module_context.platforms)
     platform = "cpu" if platforms == ("cpu",) else "accelerator"
 
-    def trace(*leaves: Array) -> list[Array]:
-        if size == 0:
-            outputs = [jnp.zeros((), dtype) for _, dtype in shapes]
-        else:
-            static = jax.tree.unflatten(call.static_tree, call.static_leaves)
-            # XLA would otherwise evaluate, slowly, whatever depends on constant inputs alone.
-            leaves = jax.lax.optimization_barrier(leaves)
-            args = eqx.combine(jax.tree.unflatten(call.in_tree, leaves), static)
-            context = Context(platform, size, jax.tree.unflatten(call.out_tree, wanted))
-            outputs = call.out_tree.flatten_up_to(call.function(context, *args))
-        return [
-            jnp.broadcast_to(output, (size, *shape)).astype(dtype)
-            for output, (shape, dtype), keep in zip(outputs, shapes, wanted, strict=True)
-            if keep
-        ]
+    def trace(*arrays: Array) -> list[Array]:
+        return _apply(call, layout, platform, arrays, eager=False)
 
+    ctx = ctx.replace(avals_in=list(map(plain_type, ctx.avals_in)))
     with jax.disable_jit(False):
         return mlir.lower_fun(trace, multiple_results=True)(ctx, *operands)
 
 
-def _batch(leaves: list, axes: list, *, size: int, **params: Any) -> tuple[list, list]:
-    """Fold one more `vmap` axis into the rows."""
-    outer = next(leaf.shape[at] for leaf, at in zip(leaves, axes, strict=True) if at is not None)
+def _batch(arrays: list, axes: list, *, call: Call, layout: Layout) -> tuple[list, list]:
+    """Put one more `vmap` axis in front of the batch."""
+    outer = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
+    batch = outer, *layout.batch
 
-    def fold(leaf: Array, axis: int | None) -> Array:
-        if axis is None and len(leaf) == 1:
-            return leaf
-        leaf = leaf[None] if axis is None else jnp.moveaxis(leaf, axis, 0)
-        row = leaf.shape[2:]
-        return jnp.broadcast_to(leaf, (outer, size, *row)).reshape(outer * size, *row)
+    def extend(array: Array, axis: int | None, mapped: bool) -> Array:
+        if axis is None:
+            return jnp.broadcast_to(array, (outer, *array.shape)) if mapped else array
+        array = jnp.moveaxis(array, axis, 0) if axis else array
+        if mapped or not layout.batch:
+            return array
+        spread = jnp.expand_dims(array, range(1, len(batch)))
+        return jnp.broadcast_to(spread, (*batch, *array.shape[1:]))
 
-    outputs = _batch_p.bind(*map(fold, leaves, axes), size=outer * size, **params)
-    return [out.reshape(outer, size, *out.shape[1:]) for out in outputs], [0] * len(outputs)
+    mapped = tuple(old or axis is not None for old, axis in zip(layout.mapped, axes, strict=True))
+    extended = map(extend, arrays, axes, layout.mapped)
+    outputs = primitive.bind(*extended, call=call, layout=Layout(batch, mapped, layout.wanted))
+    return outputs, [None if isinstance(out, Pooled) else 0 for out in layout.kept(call.shapes)]
 
 
-def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *rest: object) -> tuple[list[bool], JaxprEqn | None]:
+    # JAX 0.12 passes one more argument before the equation.
+    (equation,) = (part for part in rest if isinstance(part, JaxprEqn))
     if not any(used):
         return [False] * len(equation.invars), None
-    still_used = iter(used)
-    wanted = tuple(keep and next(still_used) for keep in equation.params["wanted"])
+    layout, still_used = equation.params["layout"], iter(used)
+    wanted = tuple(keep and next(still_used) for keep in layout.wanted)
     outvars = [var for var, keep in zip(equation.outvars, used, strict=True) if keep]
-    params = equation.params | {"wanted": wanted}
+    params = equation.params | {"layout": layout._replace(wanted=wanted)}
     return [True] * len(equation.invars), equation.replace(outvars=outvars, params=params)
 
 
-_batch_p = Primitive("purc_batch_call")
-_batch_p.multiple_results = True
-_batch_p.def_impl(_run)
-_batch_p.def_abstract_eval(_abstract)
-mlir.register_lowering(_batch_p, _lower, cacheable=False)
-batching.primitive_batchers[_batch_p] = _batch
-partial_eval.dce_rules[_batch_p] = _drop_unused
+primitive = Primitive("purc_batch_call")
+primitive.multiple_results = True
+primitive.def_impl(_run)
+primitive.def_abstract_eval(_abstract)
+mlir.register_lowering(primitive, _lower, cacheable=False)
+batching.primitive_batchers[primitive] = _batch
+partial_eval.dce_rules[primitive] = _drop_unused

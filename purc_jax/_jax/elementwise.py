@@ -1,22 +1,36 @@
 """Numerical helpers: derivatives and inverses of functions that act on each link by itself."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
+Values = Array | np.ndarray  # of a structure that both traced code and host code hold
 Elementwise = Callable[[Array], Array]
 
 
-def as_float(values: ArrayLike | Any) -> Float[Array, "..."]:
-    array = jnp.asarray(values)
+def converted(values: ArrayLike | Sequence[float], dtype: DTypeLike) -> Array:
+    """`jnp.asarray`, without the program that it would compile and keep for each new shape."""
+    return jnp.asarray(values if holds_jax_arrays(values) else np.array(values, dtype), dtype)
+
+
+def as_float(values: ArrayLike | Sequence[float]) -> Float[Array, "..."]:
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+        own = values.dtype if values.dtype.kind == "f" else float
+        return converted(values, jax.dtypes.canonicalize_dtype(own))
+    array = values if isinstance(values, jax.Array) else jnp.asarray(values)
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
 
 
-def dot(left: Array, right: Array) -> Array:
+def holds_jax_arrays(values: object) -> bool:
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+
+
+def dot(left: Values, right: Values) -> Array:
     """`left @ right`, without the reduced precision that accelerators use by default."""
     return jnp.matmul(left, right, precision="highest")
 

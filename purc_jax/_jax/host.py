@@ -1,13 +1,17 @@
 """Call NumPy code from a compiled program."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import io_callback
 from jax.experimental.buffer_callback import buffer_callback
+from jax.typing import DTypeLike
 from jaxtyping import PyTree
+
+from ..kernels.threads import memory_is_borrowed
+
+ALIGNMENT = 64  # bytes; JAX takes over an array that is aligned so, and copies any other
 
 
 def host_call(
@@ -15,35 +19,39 @@ def host_call(
     function: Callable[..., None],
     shapes: PyTree,
     *args: PyTree,
-    has_effect: bool = False,
     reuse: dict[int, int] | None = None,
 ) -> PyTree:
-    """Run `function(out, *args)`, which fills the arrays of `out` and must not use JAX.
+    """Run `function(out, *args)`, which fills the arrays of `out`, and uses JAX only through `run`.
 
     On a CPU it works in XLA's own buffers, and `reuse` maps an input's index among the leaves to
     that of an output which may overwrite it.
     """
 
-    def in_place(_: Any, out: PyTree, *args: PyTree) -> None:
-        function(*jax.tree.map(np.asarray, (out, *args)))
+    def in_place(_: object, out: PyTree, *args: PyTree) -> None:
+        before = memory_is_borrowed.set(True)
+        try:
+            function(*jax.tree.map(np.asarray, (out, *args)))
+        finally:
+            memory_is_borrowed.reset(before)
 
     def by_copy(*args: PyTree) -> PyTree:
-        out = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+        out = jax.tree.map(blank, shapes)
         in_place(None, out, *args)
         return out
 
     if platform != "cpu":
         return io_callback(by_copy, shapes, *args)
-    call = buffer_callback(in_place, shapes, has_side_effect=has_effect, input_output_aliases=reuse)
-    return call(*args)
+    return buffer_callback(in_place, shapes, input_output_aliases=reuse)(*args)
 
 
-def shaped(dtype: Any, *shape: int) -> jax.ShapeDtypeStruct:
+def shaped(dtype: DTypeLike, *shape: int) -> PyTree:
+    """Stands for an array in a description of outputs."""
     return jax.ShapeDtypeStruct(shape, dtype)
 
 
-def rows_of(array: np.ndarray, rows: slice) -> np.ndarray:
-    """Some rows of an array, which has just one if the batch shares it."""
-    if len(array) > 1:
-        return array[rows]
-    return np.broadcast_to(array, (rows.stop - rows.start, *array.shape[1:]))
+def blank(like: jax.ShapeDtypeStruct) -> np.ndarray:
+    """Zeros, which take no memory until they are written to."""
+    size = like.size * like.dtype.itemsize
+    room = np.zeros(size + ALIGNMENT, np.uint8)
+    skip = -room.ctypes.data % ALIGNMENT
+    return room[skip : skip + size].view(like.dtype).reshape(like.shape)

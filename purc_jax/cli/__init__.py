@@ -1,26 +1,26 @@
 """The `purc` command."""
 
+import io
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 
-import jax
-
 from ..errors import PurcError
-from ..kernels.threads import get_num_threads, set_num_threads
 from .parser import build_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. Faulty input gives one line, not a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # its encoding may lack a node's name
+            stream.reconfigure(errors="backslashreplace")
     options = build_parser().parse_args(arguments)
-    jax.config.update("jax_enable_x64", True)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
-            set_num_threads(getattr(options, "threads", None) or get_num_threads())
-            options.run(options)
+            _run(options)
     except BrokenPipeError:
         return 1
     except (PurcError, OSError) as error:
@@ -30,6 +30,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _complain("interrupted")
         return 130
     return 0
+
+
+def _run(options: Namespace) -> None:
+    """Imports wait until here, since they take far longer than `--help` does."""
+    if options.command == "info":
+        from .info import info
+
+        return info(options)
+    import jax
+
+    from ..kernels.threads import get_num_threads, set_num_threads
+    from . import commands
+
+    jax.config.update("jax_enable_x64", True)
+    set_num_threads(options.threads or get_num_threads())
+    getattr(commands, options.command)(options)
 
 
 def _complain(message: str) -> None:

@@ -1,46 +1,39 @@
-"""What each command does. A function's name and docstring are the command's name and help."""
+"""What each command that solves does. A function has its command's name."""
 
 import json
-import signal
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
 
-import jax
 import numpy as np
-from tqdm import tqdm
 
 import purc_jax as purc
 
+from ..demand.attributes import TravelerAttributes
 from ..errors import SolveError
-from ..load.sparse_solve import distinct_pairs
-from . import inputs
-from .expression import evaluate
+from ..load.travelers import distinct
+from . import files, model
+from .expression import Scope
 
 BUSIEST_LINKS = 10
+PIECE_ENTRIES = 2**24  # pairs times links between two moves of the progress bar: about a second
+
+Cost = np.ndarray | purc.LinearCost
 
 
 def demo(options: Namespace) -> None:
-    """Load a generated city with a few thousand travelers; needs no file."""
     net, trips = purc.examples.city(travelers=options.travelers)
-    inputs.check_outputs(options, net)
+    files.check_outputs(options, net)
     print(f"a generated city: {net.num_nodes:,} nodes, {net.num_links:,} links")
     print("(the first run after installing compiles the kernels, which takes about half a minute)")
     options.skip_unreachable = False
     _load_and_report(options, net, trips)
 
 
-def info(options: Namespace) -> None:
-    """Describe a network, and the links that will cause trouble."""
-    print(purc.describe(inputs.read_network(options)))
-
-
 def solve(options: Namespace) -> None:
-    """Find one traveler's link flows."""
-    net = inputs.read_network(options)
-    od = net.od(*(inputs.node_id(net, text) for text in (options.origin, options.destination)))
-    solution = purc.solve(net, *inputs.read_model(options, net), od)
+    net = files.read_network(options)
+    od = net.od(*(files.node_id(net, text) for text in (options.origin, options.destination)))
+    solution = purc.solve(net, *model.read_model(options, Scope(net)), od)
     flow = np.asarray(solution.flow)
     print(
         f"value {solution.value:.8g}, residual {solution.residual:.1e}, "
@@ -50,55 +43,75 @@ def solve(options: Namespace) -> None:
 
 
 def load(options: Namespace) -> None:
-    """Sum the link flows of a trip table at fixed costs."""
-    net = inputs.read_network(options)
-    _load_and_report(options, net, inputs.read_trips(options, net))
+    net = files.read_network(options)
+    _load_and_report(options, net, files.read_trips(options, net))
 
 
 def skim(options: Namespace) -> None:
-    """Write the value and the expected attributes of each pair in a trip table."""
-    net = inputs.read_network(options)
+    net = files.read_network(options)
     purc.io.check_output(options.output, purc.io.SKIM_SUFFIXES)
-    od, _ = distinct_pairs(inputs.read_trips(options, net).od)
-    cost, h = inputs.read_model(options, net)
-    attributes = _columns(options.attributes, net)
-    pieces = _pieces(net, purc.Trips(od, np.ones(len(od))))
-    parts = [jax.device_get(purc.skim(net, cost, h, piece.od, attributes)) for piece in pieces]
-    skims = {name: np.concatenate([part[name] for part in parts])[: len(od)] for name in parts[0]}
-    purc.write_skims(options.output, net, od, skims)
+    trips = files.read_trips(options, net)
+    scope = Scope(net, trips.od, trips.attributes)
+    cost, h = model.read_model(options, scope, np.asarray(trips.volume))
+    attributes = {name: scope.per_link(name) for name in _listed(options.attributes)}
+    rows, _ = distinct(trips.od, *scope.used.values())
+    rows = rows[np.lexsort((trips.od.destination[rows], trips.od.origin[rows]))]
+    od = trips.od[rows]
+    if len(distinct(od)[0]) < len(od) and options.output.lower().endswith(".omx"):
+        raise purc.InputError(
+            "travelers of one pair differ in their costs, which no matrix can hold; write a table"
+        )
+    parts = [
+        purc.skim(net, _of(cost, own), h, trips.od[own], attributes) for own in _pieces(net, rows)
+    ]
+    skims = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    traits = {
+        f"trip.{name}" if name in skims else name: own[rows] for name, own in scope.used.items()
+    }
+    purc.write_skims(options.output, net, od, traits | skims)
     unreachable = np.isinf(skims["value"]).sum()
     print(f"wrote {options.output}: {len(od):,} pairs, of which {unreachable:,} unreachable")
 
 
 def assign(options: Namespace) -> None:
-    """Find the congested equilibrium, with BPR delays added to the cost."""
-    net = inputs.read_network(options)
-    trips = inputs.read_trips(options, net)
-    cost, h = inputs.read_model(options, net)
-    link_cost = purc.BPR.from_network(net, fixed=cost - net.attributes["free_flow_time"])
+    net = files.read_network(options)
+    trips = files.read_trips(options, net)
+    scope, volume = Scope(net, trips.od, trips.attributes), np.asarray(trips.volume)
+    cost, h = model.read_model(options, scope, volume)
+    free_time, weight = net.attributes["free_flow_time"], model.value_of_time(options, scope)
+    if isinstance(cost, purc.LinearCost):
+        weight = np.ones(len(trips)) if weight is None else weight
+        link_cost, own_cost = purc.BPR.from_network(net), _plus(cost, -free_time, weight)
+        travelers = purc.TravelerClass(h, trips, own_cost, weight)
+    else:
+        link_cost = purc.BPR.from_network(net, fixed=cost - free_time)
+        travelers = purc.TravelerClass(h, trips)
 
     def show(step: int, residual: float) -> None:
         print(f"step {step:3d}   residual {residual:.2e}", flush=True)
 
-    with _interruptible():
-        result = purc.equilibrium(
-            net,
-            link_cost,
-            h,
-            trips,
-            tol=options.tol,
-            max_steps=options.max_steps,
-            skip_unreachable=options.skip_unreachable,
-            throw=False,
-            progress=show,
-        )
-        flow, cost = np.asarray(result.flow), np.asarray(result.cost)
+    result = purc.equilibrium(
+        net,
+        link_cost,
+        classes=[travelers],
+        tol=options.tol,
+        max_steps=options.max_steps,
+        skip_unreachable=options.skip_unreachable,
+        throw=False,
+        progress=show,
+    )
+    flow, congested = np.asarray(result.flow), np.asarray(result.cost)
+    if isinstance(cost, purc.LinearCost):
+        cost = _plus(cost, congested - free_time, np.asarray(travelers.weight))
+        columns = {"cost": model.mean_cost(cost, volume), "time": congested}
+    else:
+        cost, columns = congested, {"cost": congested}
     if not result.converged:
         _total_flow(options, net, cost, h, trips)  # raises if a traveler is the cause
     _report_volumes(trips, float(result.unreachable_volume))
     with np.errstate(all="ignore"):
         ratio = flow / net.attributes["capacity"]
-    _report_flows(options, net, flow, cost=cost, volume_over_capacity=ratio)
+    _report_flows(options, net, flow, None, **columns, volume_over_capacity=ratio)
     if not result.converged:
         cause = "at the step limit" if result.steps >= options.max_steps else "for lack of progress"
         raise SolveError(
@@ -108,12 +121,19 @@ def assign(options: Namespace) -> None:
 
 
 def estimate(options: Namespace) -> None:
-    """Estimate a cost that is linear in link features, from observed routes."""
-    net = inputs.read_network(options)
+    net = files.read_network(options)
     if options.output:
         purc.io.check_output(options.output, [".json"])
-    features, routes = _columns(options.features, net), inputs.read_routes(options, net)
-    h = inputs.read_perturbation(options, net, None)
+    names, routes = _listed(options.features), files.read_routes(options, net)
+    types = {} if routes.traveler_type is None else {"traveler_type": routes.traveler_type}
+    scope = Scope(
+        net,
+        routes.od,
+        TravelerAttributes({**routes.attributes, **types}, routes.attributes.unusable),
+    )
+    features = {name: scope.cost(name) for name in names}
+    model.show_attributes(scope)
+    h = model.read_perturbation(options, scope, None)
 
     def show(step: int, promised: float) -> None:
         print(f"step {step:3d}   distance to the least loss {promised / 2:.2e}", flush=True)
@@ -123,12 +143,12 @@ def estimate(options: Namespace) -> None:
     )
     print(f"\n{fit}")
     if options.output:
-        model = {"perturbation": options.perturbation, "scale": options.scale or "length"}
+        choices = {"perturbation": options.perturbation, "scale": options.scale or "length"}
         with purc.io.atomic_write(options.output) as draft:
-            draft.write_text(json.dumps(fit.to_dict() | model, indent=2) + "\n")
+            draft.write_text(json.dumps(fit.to_dict() | choices, indent=2) + "\n", "utf-8")
         print(f"wrote {options.output}")
     if options.plot:
-        cost = np.stack(list(features.values()), axis=1) @ fit.params
+        cost = purc.LinearCost.from_features(features, fit.params)
         fitted = purc.load(net, cost, h, purc.Trips(routes.od, routes.weight))
         observed = routes.weight @ routes.matrix(net)
         purc.plot.save(
@@ -139,37 +159,53 @@ def estimate(options: Namespace) -> None:
         raise SolveError(f"stopped at the limit of {options.max_steps} steps; raise --max-steps")
 
 
-def _columns(text: str, net: purc.Network) -> dict[str, np.ndarray]:
+def _listed(text: str) -> list[str]:
     names = [name.strip() for name in text.split(",") if name.strip()]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise purc.InputError(f"'{repeated[0]}' is listed twice")
-    return {name: evaluate(name, net) for name in names}
+    return names
 
 
-def _pieces(net: purc.Network, trips: purc.Trips) -> Iterator[purc.Trips]:
-    """The table in pieces, with a progress bar. The last is padded, so one program serves."""
-    size = max(min(len(trips), 2**24 // net.num_links), 1)
-    with tqdm(total=len(trips), unit=" pairs", disable=None, leave=False) as bar:
-        for start in range(0, max(len(trips), 1), size):
-            piece = trips[start : start + size]
-            yield jax.tree.map(lambda part: np.pad(part, (0, size - len(part))), piece)
+def _of(cost: Cost, rows: np.ndarray) -> Cost:
+    return cost[rows] if isinstance(cost, purc.LinearCost) else cost
+
+
+def _plus(cost: purc.LinearCost, per_link: np.ndarray, weight: np.ndarray) -> purc.LinearCost:
+    columns = (
+        np.column_stack([cost.features, per_link]),
+        np.column_stack([cost.coefficients, weight]),
+    )
+    return purc.LinearCost(*columns, cost.offset)
+
+
+def _pieces(net: purc.Network, rows: np.ndarray) -> Iterator[np.ndarray]:
+    """The rows in pieces, with a progress bar if there are several."""
+    size = max(PIECE_ENTRIES // net.num_links, 1)
+    if len(rows) <= size:
+        yield rows
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=len(rows), unit=" pairs", disable=None, leave=False) as bar:
+        for start in range(0, len(rows), size):
+            yield (piece := rows[start : start + size])
             bar.update(len(piece))
 
 
 def _total_flow(
     options: Namespace,
     net: purc.Network,
-    cost: np.ndarray,
+    cost: Cost,
     h: purc.AbstractPerturbation,
     trips: purc.Trips,
 ) -> tuple[np.ndarray, float]:
     """The flow and the unreachable volume."""
     flow, statuses = np.zeros(net.num_links), []
-    for piece in _pieces(net, trips):
-        report = purc.load_report(net, cost, h, piece, skip_unreachable=True)
+    for rows in _pieces(net, np.arange(len(trips))):
+        report = purc.load_report(net, _of(cost, rows), h, trips[rows], skip_unreachable=True)
         flow += np.asarray(report.flow)
         statuses.append(np.asarray(report.status))
-    stranded = trips[np.concatenate(statuses)[: len(trips)] == purc.Status.UNREACHABLE]
+    stranded = trips[np.concatenate(statuses) == purc.Status.UNREACHABLE]
     if len(stranded) and not options.skip_unreachable:
         origin, destination = net.node_ids[[stranded.od.origin[0], stranded.od.destination[0]]]
         raise SolveError(
@@ -181,10 +217,11 @@ def _total_flow(
 
 
 def _load_and_report(options: Namespace, net: purc.Network, trips: purc.Trips) -> None:
-    cost, h = inputs.read_model(options, net)
+    scope = Scope(net, trips.od, trips.attributes)
+    cost, h = model.read_model(options, scope, np.asarray(trips.volume))
     start = time.perf_counter()
     flow, unreachable = _total_flow(options, net, cost, h, trips)
-    print(f"solved {len(trips):,} pairs in {time.perf_counter() - start:.1f} s, compiling included")
+    print(f"solved {len(trips):,} pairs in {time.perf_counter() - start:.1f} s")
     _report_volumes(trips, unreachable)
     _report_flows(options, net, flow)
 
@@ -219,13 +256,3 @@ def _report_flows(
     if options.plot:
         purc.plot.save(purc.plot.flow_map(net, flow, od=od), options.plot)
         print(f"wrote {options.plot}")
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Python cannot interrupt a compiled program, so let Ctrl-C end the process."""
-    before = signal.signal(signal.SIGINT, signal.SIG_DFL)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, before)

@@ -1,12 +1,19 @@
 """The commands and their flags."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from importlib.metadata import version
-from typing import Any
 
-from . import commands
-from .inputs import PERTURBATIONS
+COMMANDS = {
+    "demo": "Load a generated city with a few thousand travelers; needs no file.",
+    "info": "Describe a network, and the links that will cause trouble.",
+    "solve": "Find one traveler's link flows.",
+    "load": "Sum the link flows of a trip table at fixed costs.",
+    "skim": "Write the value and the expected attributes of each pair in a trip table.",
+    "assign": "Find the congested equilibrium, with BPR delays added to the cost.",
+    "estimate": "Estimate a cost that is linear in link features, from observed routes.",
+}
+PERTURBATIONS = "entropy-like", "quadratic", "entropy", "piecewise-quadratic"
 
 Flags = Callable[[ArgumentParser], None]
 
@@ -16,40 +23,45 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"purc {version('purc-jax')}")
     choices = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
 
-    def command(run: Callable[[Namespace], None], *groups: Flags) -> ArgumentParser:
-        own = choices.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
-        own.set_defaults(run=run)
+    def command(name: str, *groups: Flags) -> ArgumentParser:
+        own = choices.add_parser(name, help=COMMANDS[name], description=COMMANDS[name])
+        own.set_defaults(command=name)
         for add_flags in groups:
             add_flags(own)
         return own
 
-    demo = command(commands.demo, _cost, _perturbation, _flow_output)
+    demo = command("demo", _cost, _perturbation, _flow_output)
     demo.add_argument(
         "--travelers", type=_positive(int), default=3000, help="distinct pairs (3000)"
     )
-    command(commands.info, _network)
+    command("info", _network)
 
-    solve = command(commands.solve, _network, _cost, _perturbation, _flow_output)
+    solve = command("solve", _network, _cost, _perturbation, _flow_output)
     solve.add_argument("--origin", required=True, metavar="ID", help="a node id")
     solve.add_argument("--destination", required=True, metavar="ID", help="a node id")
 
-    command(commands.load, _network, _trips, _cost, _perturbation, _flow_output, _skip)
+    command("load", _network, _trips, _cost, _perturbation, _flow_output, _skip)
 
-    skim = command(commands.skim, _network, _trips, _cost, _perturbation)
+    skim = command("skim", _network, _trips, _cost, _perturbation)
     skim.add_argument("--attributes", default="", metavar="A,B", help="columns to sum along routes")
     skim.add_argument(
         "-o", "--output", required=True, metavar="FILE", help=".csv, .tsv, .parquet or .omx"
     )
 
-    assign = command(commands.assign, _network, _trips, _cost, _perturbation, _flow_output, _skip)
+    assign = command("assign", _network, _trips, _cost, _perturbation, _flow_output, _skip)
     assign.add_argument(
         "--tol", type=_positive(float), default=1e-6, help="for the residual (1e-6)"
     )
     assign.add_argument("--max-steps", type=_positive(int), default=100, help="Newton steps (100)")
 
-    estimate = command(commands.estimate, _network, _perturbation)
+    estimate = command("estimate", _network, _perturbation)
     estimate.add_argument("routes", help="a table of observed routes")
-    estimate.add_argument("--features", required=True, metavar="A,B", help="columns or expressions")
+    estimate.add_argument(
+        "--features",
+        required=True,
+        metavar="A,B",
+        help="columns or expressions, as in time,toll/income",
+    )
     estimate.add_argument(
         "--routes-sheet", dest="data_sheet", metavar="NAME", help="in an xlsx file"
     )
@@ -90,7 +102,7 @@ def _trips(parser: ArgumentParser) -> None:
 
 
 def _cost(parser: ArgumentParser) -> None:
-    text = 'link cost, such as "free_flow_time + 0.04*length" (free_flow_time)'
+    text = 'from link and trip columns, such as "free_flow_time + toll/vot" (free_flow_time)'
     parser.add_argument("--cost", default="free_flow_time", metavar="EXPR", help=text)
 
 
@@ -112,8 +124,8 @@ def _skip(parser: ArgumentParser) -> None:
     parser.add_argument("--skip-unreachable", action="store_true", help=text)
 
 
-def _positive(kind: type) -> Callable[[str], Any]:
-    def number(text: str) -> Any:
+def _positive(kind: type[int] | type[float]) -> Callable[[str], float]:
+    def number(text: str) -> float:
         if not kind(text) > 0:
             raise ArgumentTypeError(f"must be positive, not {text}")
         return kind(text)

@@ -1,7 +1,7 @@
 """Observed or simulated routes."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import equinox as eqx
 import jax
@@ -9,9 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._jax.elementwise import Values
+from .._jax.parameters import Index, take
 from ..errors import InputError
-from ..network import Network, id_array
-from .trips import OD
+from ..network import Id, Network, id_array
+from .attributes import TravelerAttributes
+from .costs import Cost, LinearCost
+from .trips import OD, HasAttributes
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class PerTrip(TypedDict, total=False):
+    """The arguments of `Routes.annotate`."""
+
+    weight: ArrayLike | None
+    person: Sequence[Id] | np.ndarray | None
+    traveler_type: ArrayLike | None
+    attributes: Mapping[str, ArrayLike] | None
 
 
 class BrokenRouteError(InputError):
@@ -22,7 +38,7 @@ class BrokenRouteError(InputError):
         self.entry = entry
 
 
-class Routes(eqx.Module):
+class Routes(HasAttributes):
     """Routes as lists of links. It is a pytree with one row a trip, and indexing gives a minibatch.
 
     Attributes:
@@ -31,22 +47,24 @@ class Routes(eqx.Module):
         weight: Sampling weights.
         person: A number for who made each trip, by which standard errors are clustered; or None.
         traveler_type: Which of several sets of features applies to each trip; or None.
+        attributes: What else is known of each trip by name, such as the traveler's income.
     """
 
     od: OD
-    links: Int[Array | np.ndarray, "trips longest"]
-    weight: Float[Array | np.ndarray, " trips"]
-    person: Int[Array | np.ndarray, " trips"] | None = None
-    traveler_type: Int[Array | np.ndarray, " trips"] | None = None
+    links: Int[Values, "trips longest"]
+    weight: Float[Values, " trips"]
+    person: Int[Values, " trips"] | None = None
+    traveler_type: Int[Values, " trips"] | None = None
+    attributes: TravelerAttributes = eqx.field(default=None, converter=TravelerAttributes)
 
     @classmethod
     def from_links(
         cls,
         net: Network,
-        sequences: Sequence[Sequence[int]],
+        sequences: Sequence[Sequence[int]] | Sequence[np.ndarray],
         *,
-        trip_ids: Sequence[Any] | None = None,
-        **per_trip: Any,
+        trip_ids: Sequence[Id] | None = None,
+        **per_trip: Unpack[PerTrip],
     ) -> "Routes":
         """Routes from link positions. `trip_ids` serve in errors; the rest goes to `annotate`."""
         steps = _Steps(sequences, trip_ids, least=1, noun="link")
@@ -77,10 +95,10 @@ class Routes(eqx.Module):
     def from_nodes(
         cls,
         net: Network,
-        sequences: Sequence[Sequence[Any]],
+        sequences: Sequence[Sequence[Id]] | Sequence[np.ndarray],
         *,
-        trip_ids: Sequence[Any] | None = None,
-        **per_trip: Any,
+        trip_ids: Sequence[Id] | None = None,
+        **per_trip: Unpack[PerTrip],
     ) -> "Routes":
         """Routes from node ids. A step between nodes that parallel links join is ambiguous."""
         steps = _Steps(sequences, trip_ids, least=2, noun="node")
@@ -91,7 +109,7 @@ class Routes(eqx.Module):
         node = net.positions(ids).astype(np.int64)
         key = net.tail.astype(np.int64) * net.num_nodes + net.head
         order, wanted = np.argsort(key), node * net.num_nodes + np.roll(node, -1)
-        first, last = (np.searchsorted(key[order], wanted, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        first, last = key[order].searchsorted(wanted), key[order].searchsorted(wanted, "right")
         moves = ~steps.is_last
         steps.refuse(
             moves & (last == first),
@@ -104,7 +122,7 @@ class Routes(eqx.Module):
                 f"{last[i] - first[i]} parallel links join them; give the links instead"
             ),
         )
-        links: Any = np.split(order[first[moves]], np.flatnonzero(steps.place[moves] == 0)[1:])
+        links = np.split(order[first[moves]], np.flatnonzero(steps.place[moves] == 0)[1:])
         try:
             return cls.from_links(net, links, trip_ids=trip_ids, **per_trip)
         except BrokenRouteError as error:
@@ -114,13 +132,14 @@ class Routes(eqx.Module):
         self,
         *,
         weight: Float[ArrayLike, " trips"] | None = None,
-        person: Sequence[Any] | None = None,
+        person: Sequence[Id] | np.ndarray | None = None,
         traveler_type: Int[ArrayLike, " trips"] | None = None,
+        attributes: Mapping[str, ArrayLike] | None = None,
     ) -> "Routes":
-        """A copy with weights, person ids of any kind, or types numbered from 0."""
+        """A copy with weights, person ids of any kind, types numbered from 0, or attributes."""
         given = {"weight": weight, "person": person, "traveler_type": traveler_type}
         for name, values in given.items():
-            if values is not None and np.shape(values) != (len(self),):  # type: ignore[arg-type]
+            if values is not None and np.asarray(values).shape != (len(self),):
                 raise InputError(f"{name} needs one entry for each of the {len(self)} trips")
         weights = np.asarray(self.weight if weight is None else weight, float)
         if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
@@ -135,17 +154,25 @@ class Routes(eqx.Module):
             if types.dtype.kind not in "iub" or types.min() < 0:
                 raise InputError("traveler_type must hold whole numbers from 0")
             types = types.astype(np.int32)
-        return Routes(self.od, self.links, weights, people, types)
+        added = TravelerAttributes(attributes)
+        added.require_shape((len(self),))
+        known = TravelerAttributes(
+            {**self.attributes, **added}, self.attributes.unusable | added.unusable
+        )
+        return Routes(self.od, self.links, weights, people, types, known)
 
     def __len__(self) -> int:
         return len(self.weight)
 
-    def __getitem__(self, index: Any) -> "Routes":
-        traced = isinstance(index, jax.core.Tracer)
-        return jax.tree.map(lambda part: (jnp.asarray(part) if traced else part)[index], self)
+    def __getitem__(self, index: Index) -> "Routes":
+        return take(self, index)
 
-    def total(self, per_link: Float[ArrayLike, "*trips links"]) -> Float[Array, " trips"]:
-        """The sum along each route of a link attribute, which may have a row for each trip."""
+    def total(self, per_link: Cost) -> Float[Array, " trips"]:
+        """The sum along each route of a link attribute, which may differ from trip to trip."""
+        if isinstance(per_link, LinearCost):
+            offset = jnp.broadcast_to(per_link.offset, len(per_link.features))
+            features = jax.vmap(self.total, 1, -1)(per_link.features)
+            return (features * per_link.coefficients).sum(-1) + self.total(offset)
         # A link beyond the network gives NaN, where plain indexing would take the last one.
         values = jnp.asarray(per_link) * 1.0
         along = jnp.take_along_axis(
@@ -156,7 +183,7 @@ class Routes(eqx.Module):
         )
         return jnp.where(self.links >= 0, along, 0).sum(-1)
 
-    def matrix(self, net: Network) -> Any:
+    def matrix(self, net: Network) -> "csr_array":
         """How often each trip uses each link, as a SciPy sparse array."""
         from scipy.sparse import csr_array
 
@@ -174,8 +201,8 @@ class _Steps:
 
     def __init__(
         self,
-        sequences: Sequence[Sequence[Any]],
-        trip_ids: Sequence[Any] | None,
+        sequences: Sequence[Sequence[Id]] | Sequence[np.ndarray],
+        trip_ids: Sequence[Id] | None,
         least: int,
         noun: str,
     ) -> None:

@@ -1,7 +1,7 @@
 """The entry point: check the input, find the equilibrium, and report failures."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -9,29 +9,45 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._jax.elementwise import as_float
-from ..demand import Trips
+from .._jax.closures import Snapshot
+from .._jax.elementwise import Values, as_float, converted
+from .._jax.host import shaped
+from .._jax.parameters import fixed, float_type, is_traced, parameter, require
+from .._jax.programs import jit
+from ..demand import Cost, LinearCost, Trips
 from ..errors import InputError, SolveError, Status
-from ..load.totals import checked_table, trip_failures
+from ..load.travelers import PerPair, Travelers
 from ..network import Network
 from ..perturbations import AbstractPerturbation
-from ..perturbations.base import parameter, require
-from ..solve.traveler import checked_solver
-from ..solvers import AbstractSolver
-from ..solvers.problem import cast
-from ..solvers.solution import FLOAT32_HINT, guard, is_traced
-from .implicit import solve_market
-from .market import Group, Market, PerLink
+from ..solvers import AbstractSolver, checked_solver
+from ..solvers.failures import FLOAT32_HINT, guard
+from ..solvers.problem import checked_graph
+from .congestion import Congestion, Group
+from .derivative import solve_congestion
 from .newton import Settings
+
+PerLink = Float[Array, " links"]
+Results = TypeVar("Results")
+
+
+def _as_cost(cost: Cost) -> LinearCost | Array:
+    return cost if isinstance(cost, LinearCost) else parameter(cost)
 
 
 class TravelerClass(eqx.Module):
-    """Travelers who pay `weight · link_cost(total flow) + fixed`; `+inf` in `fixed` bars them."""
+    """Travelers who pay `weight · link_cost(total flow) + fixed`; `+inf` in `fixed` bars them.
+
+    Attributes:
+        fixed: A number, a vector, a `LinearCost`, or an array with a row for each pair.
+        weight: The value of time: one for the class, or one for each pair.
+    """
 
     h: AbstractPerturbation
     trips: Trips
-    fixed: Float[Array, "*links"] = eqx.field(default=0.0, converter=parameter)
-    weight: Float[Array, ""] = eqx.field(default=1.0, converter=parameter)
+    fixed: LinearCost | Float[Array, "*pairs_and_links"] = eqx.field(
+        default=0.0, converter=_as_cost
+    )
+    weight: Float[Values, "*pairs"] = eqx.field(default=1.0, converter=parameter)
 
     def __check_init__(self) -> None:
         require("a class's weight", self.weight, lambda weight: weight > 0, "positive")
@@ -44,7 +60,7 @@ class Equilibrium(eqx.Module):
         flow: Total flow on each link.
         cost: `link_cost(flow)`.
         class_flows: Each class's flows at those costs.
-        welfare: Minus the travelers' total value, each class's divided by its weight. Tolls count
+        welfare: Minus the travelers' total value, each one's divided by their weight. Tolls count
             as a cost, and their revenue is not added.
         residual: `Σ|flow − load(cost(flow))| / Σ flow`.
         steps: Newton steps taken.
@@ -84,7 +100,8 @@ def equilibrium(
     Args:
         net: The network.
         link_cost: A `BPR`, or any JAX function or module that maps the flow of each link to its
-            cost and does not decrease. Its dtype is that of the results.
+            cost and does not decrease. Its dtype is that of the results. It is read anew at
+            each call, and new values in it compile nothing.
         h, trips: The travelers, if they are one class.
         classes: In their place, several classes that share the congestion.
         init: An earlier equilibrium, or link flows, to start from.
@@ -93,7 +110,7 @@ def equilibrium(
         solver: The solver for each traveler.
         skip_unreachable: Leave out the trips that cannot be routed.
         throw: Whether a failure raises. If not, see `converged`.
-        progress: Called with each step's number and residual. It must not use JAX.
+        progress: Called with each step's number and residual. Under `jit` it must not use JAX.
     """
     if classes is None and h is not None and trips is not None:
         classes = [TravelerClass(h, trips)]
@@ -101,96 +118,101 @@ def equilibrium(
         raise InputError("give either h and trips, or classes")
     if max_steps < 1 or (tol is not None and not tol > 0):
         raise InputError(f"max_steps and tol must be positive, not {max_steps} and {tol}")
-    market = _market(net, link_cost, classes)
-    dtype = market.groups[0].volume.dtype
-    start: Any = np.zeros(net.num_links) if init is None else getattr(init, "flow", init)
-    if np.shape(start) != (net.num_links,):
-        raise InputError(f"init needs one flow a link, but has shape {np.shape(start)}")
-    start = jax.lax.stop_gradient(jnp.nan_to_num(jnp.asarray(start, dtype), posinf=0))
-    tol = tol or (1e-8 if dtype == jnp.float64 else 1e-4)
+    model = _congestion(net, link_cost, classes)
+    start = init.flow if isinstance(init, Equilibrium) else init
+    start = converted(np.zeros(net.num_links) if start is None else start, model.dtype)
+    if start.shape != (net.num_links,):
+        raise InputError(f"init needs one flow a link, but has shape {start.shape}")
+    tol = tol or (1e-8 if model.dtype == jnp.float64 else 1e-4)
 
-    settings = Settings(checked_solver(solver), tol, max_steps, progress)
-    result, failures = _equilibrium(market, start, settings, skip_unreachable)
-    if not throw:
-        return result
-    mark = jnp.prod(jnp.stack([guard(net.graph, own) for own in failures]))
+    settings = Settings(checked_solver(solver), float(tol), max_steps, progress)
+    found = solve_congestion(settings, model, fixed(start))
+    failures = [
+        pairs.failures(travelers.od, travelers.volume, skip_unreachable)
+        for (travelers, _), pairs in zip(model.groups, found.pairs, strict=True)
+    ]
+    tables = [(travelers.volume, weight) for travelers, weight in model.groups]
+    cost, welfare, unreachable = _summary(model.link_cost, found.flow, tables, found.pairs)
+    converged = _has_converged(
+        found.residual, np.array(tol, model.dtype), [own.status for own in failures]
+    )
+    parts = found.flow, cost, found.class_flows, welfare, found.residual, found.steps, converged
+    if throw:
+        for own in failures:
+            parts = guard(net.graph, own, parts)
+        parts = _unless_stopped_short(parts, converged, found.steps, found.residual)
+    return Equilibrium(*parts, found.history, unreachable)
+
+
+def _unless_stopped_short(
+    results: Results, converged: Array, steps: Array, residual: Array
+) -> Results:
     message = (
         "the equilibrium did not converge; raise max_steps or tol, or pass throw=False for the "
         "last flows. A small scale takes more steps: start from the flows of a larger one."
     )
-    message += FLOAT32_HINT if dtype == jnp.float32 else ""
-    if is_traced(result):
-        mark = eqx.error_if(jax.lax.stop_gradient(mark), ~result.converged & (mark == 1), message)
-    elif not result.converged:
-        raise SolveError(f"after {result.steps} steps at residual {result.residual:.1e}, {message}")
-    return jax.tree.map(lambda part: part * mark if eqx.is_inexact_array(part) else part, result)
+    message += FLOAT32_HINT if residual.dtype == jnp.float32 else ""
+    if is_traced(converged):
+        return eqx.error_if(results, ~converged, message)
+    if not converged:
+        where = "" if is_traced(residual) else f" at residual {residual:.1e}"
+        raise SolveError(f"after {steps} steps{where}, {message}")
+    return results
 
 
-def _market(net: Network, link_cost: Callable, classes: Sequence[TravelerClass]) -> Market:
+def _congestion(
+    net: Network, link_cost: Callable[[PerLink], PerLink], classes: Sequence[TravelerClass]
+) -> Congestion:
+    links = checked_graph(net).num_links
     if not callable(link_cost):
         raise InputError("link_cost must be a function of the link flows, such as purc.BPR")
     try:
-        free = as_float(link_cost(jnp.broadcast_to(0.0, (net.num_links,))))
+        free = jax.eval_shape(lambda: as_float(link_cost(jnp.broadcast_to(0.0, (links,)))))
     except (TypeError, ValueError) as error:
         if "broadcast" not in str(error):
             raise
-        raise InputError(f"link_cost does not fit the {net.num_links} links: {error}") from None
-    groups = []
+        raise InputError(f"link_cost does not fit the {links} links: {error}") from None
+    if free.shape != (links,):
+        raise InputError(f"link_cost must give one cost a link, but gives shape {free.shape}")
+    dtype, groups = float_type(free.dtype), []
     for own in classes:
-        if own.fixed.shape not in ((), free.shape) or own.weight.shape:
+        cost = own.fixed
+        if not isinstance(cost, LinearCost) and not cost.ndim:
+            cost = LinearCost(np.zeros((links, 0)), np.zeros(0), cost)
+        travelers = Travelers.build(net, cost, own.h, own.trips, dtype)
+        if own.weight.shape not in ((), (len(travelers),)):
             raise InputError(
-                "a class needs one weight, and a fixed cost for each link or one for all"
+                f"a class needs one weight, or one for each of its {len(travelers)} pairs, but "
+                f"the weights have shape {own.weight.shape}"
             )
-        fixed = jnp.broadcast_to(own.fixed, free.shape).astype(free.dtype)
-        groups.append(
-            Group(*checked_table(net, fixed, own.h, own.trips), own.weight.astype(free.dtype))
-        )
+        groups.append(Group(travelers, converted(own.weight, dtype)))
+    snapshot = Snapshot.of(lambda flow: jnp.asarray(link_cost(flow), dtype), shaped(dtype, links))
+    model = Congestion(snapshot, tuple(groups))
 
-    full = link_cost(jnp.zeros_like(free) + sum(group.volume.sum() for group in groups))
-    if not is_traced(free, full) and len(falls := np.flatnonzero(full < free)):
-        raise InputError(f"the cost of {net.graph.describe_link(falls[0])} falls as its flow rises")
-    if not isinstance(link_cost, eqx.Module):
-        link_cost = _Closure.of(link_cost, jnp.zeros_like(free))
-    return Market(cast(link_cost, free.dtype), tuple(groups))
-
-
-class _Closure(eqx.Module):
-    """A plain function with what it closes over made explicit, so derivatives can reach that."""
-
-    program: Any = eqx.field(static=True)
-    constants: list[Array]
-
-    @staticmethod
-    def of(function: Callable[[PerLink], PerLink], flow: PerLink) -> "_Closure":
-        traced = jax.make_jaxpr(function)(flow)
-        return _Closure(traced.jaxpr, list(map(jnp.asarray, traced.consts)))
-
-    def __call__(self, flow: PerLink) -> PerLink:
-        return jax.core.eval_jaxpr(self.program, self.constants, flow)[0]
+    volumes = [group.travelers.volume for group in groups]
+    if not is_traced(snapshot, volumes):
+        everyone = sum(np.asarray(volume).sum() for volume in volumes)
+        empty, full = (model.cost_and_slope(np.full((1, links), at))[0] for at in (0, everyone))
+        if len(falls := np.flatnonzero(full < empty)):
+            link = net.graph.describe_link(falls[0])
+            raise InputError(f"the cost of {link} falls as its flow rises")
+    return model
 
 
-@eqx.filter_jit
-def _equilibrium(
-    market: Market, start: PerLink, settings: Settings, skip_unreachable: bool
-) -> tuple[Equilibrium, list]:
-    outcome = solve_market(market, start, settings=settings)
-    welfare = unreachable = jnp.zeros((), start.dtype)
-    converged, failures = outcome.residual <= settings.tol, []
-    for group, (_, pairs) in zip(market.groups, outcome.loadings, strict=True):
-        value = jnp.where(pairs.status == 0, pairs.value, 0)
-        welfare -= (group.volume * value).sum() / group.weight
-        unreachable += jnp.where(pairs.status == Status.UNREACHABLE.value, group.volume, 0).sum()
-        failures.append(trip_failures(group.table, group.volume, pairs, skip_unreachable))
-        converged &= ~failures[-1].status.any()
-    result = Equilibrium(
-        outcome.flow,
-        market.cost(outcome.flow),
-        jnp.stack([loading.flow for loading in outcome.loadings]),
-        welfare,
-        outcome.residual,
-        outcome.steps,
-        converged,
-        outcome.history,
-        unreachable,
-    )
-    return result, failures
+@jit
+def _summary(
+    link_cost: Snapshot,
+    flow: Array,
+    tables: list[tuple[Values, Values]],
+    pairs: tuple[PerPair, ...],
+) -> tuple[Array, Array, Array]:
+    """The link costs, the welfare and the unreachable volume."""
+    welfare = unreachable = jnp.zeros((), flow.dtype)
+    for (volume, weight), own in zip(tables, pairs, strict=True):
+        welfare -= (volume / weight * jnp.where(own.status == 0, own.value, 0)).sum()
+        unreachable += jnp.where(own.status == Status.UNREACHABLE.value, volume, 0).sum()
+    return link_cost(flow), welfare, unreachable
+
+
+def _has_converged(residual: Array, tol: np.ndarray, statuses: list[Values]) -> Array:
+    return (residual <= tol) & ~jnp.concatenate(statuses).any()

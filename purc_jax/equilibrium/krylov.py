@@ -1,76 +1,58 @@
 """Solve the linearised equilibrium condition by conjugate gradients.
 
 `M` is minus the summed Jacobian of the flows, and `T = S²` the slopes of the link costs. The matrix
-`I + M T` is not symmetric, but `I + S M S` is. The fleets apply `M` with their stored factors.
+`I + M T` is not symmetric, but `I + S M S` is. The travelers apply `M` with their stored factors.
 """
 
-from functools import partial
+from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
-from .._jax.host import host_call, shaped
-from ..load.loading import fleets
-from .market import Handles, Market, PerLink
+from ..load.block import Block
+from ..load.choices import Choices
+from .congestion import Congestion
 
-
-def solve_linearised(
-    platform: str,
-    market: Market,
-    flow: PerLink,
-    handles: Handles,
-    right: Float[Array, "rows links"],
-    tol: Float[Array, ""],
-    transposed: bool = False,
-) -> tuple[Float[Array, "rows links"], Bool[Array, ""], Handles]:
-    """Solve `(I + M T) y = right`, or its transpose, at the fleets' last loading.
-
-    Also returns whether the relative tolerance was met, and the handles to use next.
-    """
-    weights = jnp.stack([group.weight for group in market.groups])
-    shapes = shaped(right.dtype, *right.shape), shaped(bool), shaped(jnp.int32, len(handles))
-    args = handles, weights, market.slope(flow), right, tol
-    return host_call(platform, partial(_solve, transposed), shapes, *args, has_effect=True)
+RESPONSE_SHARE = 0.1  # conservation holds a link's response to about this much of its conductance
+MOST_ITERATIONS = 20_000  # only ends a hopeless solve
 
 
-def _solve(
-    transposed: bool,
-    out: tuple[np.ndarray, ...],
-    handles: np.ndarray,
-    weights: np.ndarray,
-    slope: np.ndarray,
-    right: np.ndarray,
-    tol: np.ndarray,
-) -> None:
-    from scipy.sparse.linalg import LinearOperator, cg
+class Linearised:
+    """The condition at the costs that `choices` has, where the link costs rise by `slope`."""
 
-    classes = [
-        (float(w), fleets[handle]) for w, handle in zip(weights, handles.tolist(), strict=True)
-    ]
-    root, shape = np.sqrt(slope, dtype=np.float64), (len(slope), len(slope))
+    def __init__(self, model: Congestion, choices: list[Choices], slope: np.ndarray) -> None:
+        weights = (group.weight * group.travelers.volume for group in model.groups)
+        self._classes, self._root = list(zip(choices, weights, strict=True)), np.sqrt(slope)
+        self._stiffness = RESPONSE_SHARE * slope * self._total(lambda block: block.conductance)
 
-    def respond(saving: np.ndarray) -> np.ndarray:
-        return np.sum([weight * fleet.respond(saving) for weight, fleet in classes], axis=0)
+    def _total(self, of_entries: Callable[[Block], np.ndarray]) -> np.ndarray:
+        return np.sum(
+            [own.link_totals(of_entries, weight) for own, weight in self._classes], axis=0
+        )
 
-    # Conservation holds a link's response to a fraction of its conductance.
-    stiffness = 0.1 * slope * sum(weight * fleet.conductance() for weight, fleet in classes)
-    system = LinearOperator(shape, lambda w: w + root * respond(root * w), dtype=float)
-    jacobi = LinearOperator(shape, lambda w: w / (1 + stiffness), dtype=float)
-    solutions, reached, next_handles = out
-    reached[...], next_handles[:] = True, handles
-    for row, given in enumerate(right.astype(np.float64)):
-        if not (given.any() and np.isfinite(given).all()):
-            solutions[row] = 0 if not given.any() else np.nan
-            continue
-        scaled = root * (respond(given) if transposed else given)
-        w, shortfall = cg(system, scaled, rtol=float(tol), M=jacobi, maxiter=20_000)
-        reached &= shortfall == 0
+    def _respond(self, saving: np.ndarray) -> np.ndarray:
+        return self._total(lambda block: block.respond(saving[block.link]))
+
+    def solve(
+        self, right: np.ndarray, tol: float, transposed: bool = False
+    ) -> tuple[np.ndarray, bool]:
+        """Solve `(I + M T) y = right` or its transpose, and say whether `tol` was reached."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        if not (right.any() and np.isfinite(right).all()):
+            return np.full(len(right), np.nan if right.any() else 0.0), True
+        root, respond, stiffness, shape = (
+            self._root,
+            self._respond,
+            self._stiffness,
+            2 * right.shape,
+        )
+        system = LinearOperator(shape, lambda w: w + root * respond(root * w), dtype=float)
+        jacobi = LinearOperator(shape, lambda w: w / (1 + stiffness), dtype=float)
+        scaled = root * (respond(right) if transposed else right)
+        w, shortfall = cg(system, scaled, rtol=tol, M=jacobi, maxiter=MOST_ITERATIONS)
         if transposed:
-            solutions[row] = given - root * w
-        else:
-            # Two equal expressions. Each is taken where it magnifies the error of w less.
-            stiff = stiffness > 0.1
-            solutions[row] = np.where(
-                stiff, w / np.where(stiff, root, 1), given - respond(root * w)
-            )
+            return right - root * w, shortfall == 0
+        # Two equal expressions. Each is taken where it magnifies the error of w less.
+        stiff = stiffness > RESPONSE_SHARE
+        found = np.where(stiff, w / np.where(stiff, root, 1), right - respond(root * w))
+        return found, shortfall == 0

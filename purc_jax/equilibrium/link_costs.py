@@ -1,16 +1,15 @@
 """Link cost as a function of link flow."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.parameters import is_traced, parameter, require
 from ..errors import InputError
 from ..network import Network
-from ..perturbations.base import parameter, require
-from ..solvers.solution import is_traced
 
 
 @final
@@ -56,8 +55,8 @@ class BPR(eqx.Module):
             if weight is not None:
                 fixed = fixed + weight * columns[name]
         optional = [name for name in ("b", "power") if name in columns or name in columns.unusable]
-        given: dict[str, Any] = {
-            name: columns[name] for name in ("free_flow_time", "capacity", *optional)
+        given = {
+            name: parameter(columns[name]) for name in ("free_flow_time", "capacity", *optional)
         }
         return cls(fixed=parameter(fixed), **given)
 

@@ -1,25 +1,26 @@
-"""Newton's method for `flow = load(cost(flow))`.
+"""Newton's method for `flow = load(cost(flow))`, on the host.
 
 The equilibrium maximises a concave function of the link costs: the travelers' total value less
 `∫ flow d(cost)`. A line search on that function makes the method converge from any start.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._jax.host import host_call, shaped
 from ..errors import Status
-from ..load.loading import Loading, loading_shapes
+from ..load.choices import Choices
+from ..load.travelers import PerPair
 from ..solvers import AbstractSolver
-from .krylov import solve_linearised
-from .market import Handles, Market, PerLink, close_fleets
+from .congestion import Congestion
+from .krylov import Linearised
 
-SHORTEST_STEP = 1e-9
+SHORTEST_STEP = 1e-9  # of Newton's; a shorter one changes the objective by less than its rounding
+ARMIJO = 1e-4  # the textbook share of the promised gain that a step must deliver
+# Gauss-Legendre on [0, 1]; eight points are exact for a BPR function of power up to 15.
+_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + [[1], [0]]) / 2  # noqa: RUF005
 
 
 class Settings(NamedTuple):
@@ -30,111 +31,95 @@ class Settings(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    flow: PerLink
-    loadings: tuple[Loading, ...]
+    flow: Float[Array, " links"]
+    class_flows: Float[Array, "classes links"]
+    pairs: tuple[PerPair, ...]
     residual: Float[Array, ""]
     steps: Int[Array, ""]
     history: Float[Array, " max_steps+1"]
 
 
-class _State(NamedTuple):
-    best: Outcome
-    direction: PerLink
-    length: Float[Array, ""]
-    handles: Handles
-    finished: Bool[Array, ""]
+class Trial(NamedTuple):
+    """Link flows, their costs, and what the travelers do at those."""
+
+    flow: np.ndarray
+    cost: np.ndarray
+    slope: np.ndarray
+    class_flows: np.ndarray
+    pairs: tuple[PerPair, ...]
+
+    @staticmethod
+    def at(model: Congestion, choices: list[Choices], flow: np.ndarray) -> "Trial":
+        (cost,), (slope,) = model.cost_and_slope(flow[None])
+        class_flows = []
+        for group, own in zip(model.groups, choices, strict=True):
+            own.set_costs(group.facing(cost))
+            class_flows.append(own.link_totals(lambda block: block.flow, own.travelers.volume))
+        pairs = tuple(PerPair._make(map(np.array, own.pairs)) for own in choices)
+        return Trial(flow, cost, slope, np.stack(class_flows), pairs)
+
+    @property
+    def excess(self) -> np.ndarray:
+        return self.class_flows.sum(0) - self.flow
+
+    @property
+    def residual(self) -> float:
+        gap = np.abs(self.excess).sum()
+        return float(gap / self.flow.sum() if self.flow.any() else gap > 0)
+
+    @property
+    def has_failed(self) -> bool:
+        fine = Status.CONVERGED, Status.UNREACHABLE
+        return not all(np.isin(own.status, fine).all() for own in self.pairs)
 
 
-def outcome_shapes(market: Market, settings: Settings) -> Any:
-    graph, dtype = market.graph, market.groups[0].volume.dtype
-    loadings = tuple(loading_shapes(graph, dtype, len(group.volume)) for group in market.groups)
-    parts: list[Any] = [shaped(dtype, graph.num_links), loadings, shaped(dtype), shaped(jnp.int32)]
-    parts.append(shaped(dtype, settings.max_steps + 1))
-    return Outcome(*parts)
+def find_equilibrium(settings: Settings, model: Congestion, start: np.ndarray) -> Outcome:
+    history, length = np.full(settings.max_steps + 1, np.nan), 1.0
+    with model.choices(settings.solver) as choices:
+        best = Trial.at(model, choices, np.maximum(np.nan_to_num(start, posinf=0), 0).astype(float))
+        for steps in range(settings.max_steps + 1):
+            history[steps] = residual = best.residual
+            if settings.progress is not None:
+                settings.progress(steps, residual)
+            if not residual > settings.tol or steps == settings.max_steps or best.has_failed:
+                break
+            # Far from the solution a rough direction will do; the root keeps the rate superlinear.
+            tol = np.clip(max(residual**0.5, settings.tol / residual) / 10, 1e-5, 0.02)
+            direction, _ = Linearised(model, choices, best.slope).solve(best.excess, tol)
+            better, length = _line_search(model, choices, best, direction, min(4 * length, 1))
+            if better is None:
+                break
+            best = better
+    ending = np.array(residual), np.array(steps), history
+    return Outcome._make([best.flow, best.class_flows, best.pairs, *ending])
 
 
-def find_equilibrium(platform: str, settings: Settings, market: Market, start: PerLink) -> Outcome:
-    def try_step(state: _State) -> _State:
-        best = state.best
-        flow = jnp.maximum(best.flow + state.length * state.direction, 0)
-        loadings, handles = market.load(platform, settings.solver, flow, state.handles)
-        residual, steps = _residual(flow, loadings), best.steps + 1
-        trial = Outcome(flow, loadings, residual, steps, best.history.at[steps].set(residual))
-        gain, promised, noise = _gain(market, best, trial)
-        good = jnp.where(promised > noise, gain > 1e-4 * promised, residual < best.residual)
-        good = (steps == 0) | (good & ~_has_failed(loadings))
-
-        def accept() -> _State:
-            done = (
-                ~(residual > settings.tol) | (steps >= settings.max_steps) | _has_failed(loadings)
-            )
-            # Far from the solution a rough direction will do. A zero right side costs nothing.
-            tol = jnp.clip(jnp.maximum(residual**0.5, settings.tol / residual) / 10, 1e-5, 0.02)
-            excess = jnp.where(done, 0, _total(loadings) - flow)
-            used = _report(platform, settings, handles, steps, residual)
-            direction, _, used = solve_linearised(platform, market, flow, used, excess[None], tol)
-            length = jnp.minimum(4 * state.length, 1)
-            return _State(trial, direction[0], length, used, done)
-
-        def shorten() -> _State:
-            parabola = jnp.nan_to_num(promised / (2 * (promised - gain)))
-            length = state.length * jnp.clip(parabola, 0.25, 0.5)
-            return _State(best, state.direction, length, handles, length < SHORTEST_STEP)
-
-        return jax.lax.cond(good, accept, shorten)
-
-    blank = jax.tree.map(jnp.zeros_like, outcome_shapes(market, settings))
-    first = blank._replace(flow=start, steps=blank.steps - 1, history=blank.history + jnp.nan)
-    state = _State(
-        first, 0 * start, blank.residual + 1, market.open_fleets(platform), jnp.array(False)
-    )
-    state = jax.lax.while_loop(lambda state: ~state.finished, try_step, state)
-    close_fleets(platform, state.handles)
-    return state.best
+def _line_search(
+    model: Congestion, choices: list[Choices], best: Trial, direction: np.ndarray, length: float
+) -> tuple[Trial | None, float]:
+    while length >= SHORTEST_STEP:
+        flow = np.maximum(best.flow + length * direction, 0).astype(model.dtype)
+        trial = Trial.at(model, choices, flow.astype(float))
+        with np.errstate(all="ignore"):
+            gain, promised, noise = _gain(model, best, trial)
+            parabola = np.nan_to_num(promised / (2 * (promised - gain)))
+        is_better = gain > ARMIJO * promised if promised > noise else trial.residual < best.residual
+        if is_better and not trial.has_failed:
+            return trial, length
+        length *= np.clip(parabola, 0.25, 0.5)
+    return None, length
 
 
-def _total(loadings: tuple[Loading, ...]) -> PerLink:
-    return jnp.stack([loading.flow for loading in loadings]).sum(0)
-
-
-def _residual(flow: PerLink, loadings: tuple[Loading, ...]) -> Float[Array, ""]:
-    gap = jnp.abs(flow - _total(loadings)).sum()
-    return jnp.where(flow.any(), gap / flow.sum(), gap > 0)
-
-
-def _has_failed(loadings: tuple[Loading, ...]) -> Bool[Array, ""]:
-    status = jnp.concatenate([loading.pairs.status for loading in loadings])
-    return ((status != 0) & (status != Status.UNREACHABLE.value)).any()
-
-
-def _gain(market: Market, old: Outcome, new: Outcome) -> tuple[Array, Array, Array]:
+def _gain(model: Congestion, old: Trial, new: Trial) -> tuple[float, float, float]:
     """The objective's rise, the rise that its gradient promised, and the size of its rounding."""
-    value, size = jnp.zeros_like(old.residual), jnp.zeros_like(old.residual)
-    for group, before, after in zip(market.groups, old.loadings, new.loadings, strict=True):
-        share = jnp.where(before.pairs.status == 0, group.volume / group.weight, 0)
-        counted = share > 0
-        value += jnp.where(counted, share * (after.pairs.value - before.pairs.value), 0).sum()
-        size += jnp.where(counted, share * jnp.abs(before.pairs.value), 0).sum()
+    value = size = 0.0
+    for group, before, after in zip(model.groups, old.pairs, new.pairs, strict=True):
+        share = np.where(before.status == 0, group.travelers.volume / group.weight, 0)
+        value += np.where(share > 0, share * (after.value - before.value), 0).sum()
+        size += np.where(share > 0, share * np.abs(before.value), 0).sum()
 
-    nodes, weights = np.polynomial.legendre.leggauss(8)
     move = new.flow - old.flow
-    flows = old.flow + jnp.asarray((nodes[:, None] + 1) / 2, move.dtype) * move
-    integrand = (flows * jax.vmap(market.slope)(flows) * move).sum(1)
-    integral = (jnp.asarray(weights / 2, move.dtype) * integrand).sum()
-    rise = jnp.nan_to_num(market.cost(new.flow) - market.cost(old.flow), posinf=0)
-    promised = ((_total(old.loadings) - old.flow) * rise).sum()
-    return value - integral, promised, 100 * jnp.finfo(move.dtype).eps * size
-
-
-def _report(
-    platform: str, settings: Settings, handles: Handles, steps: Array, residual: Array
-) -> Handles:
-    progress = settings.progress
-    if progress is None:
-        return handles
-
-    def tell(out: np.ndarray, handles: np.ndarray, steps: np.ndarray, residual: np.ndarray) -> None:
-        out[:] = handles
-        progress(int(steps), float(residual))
-
-    return host_call(platform, tell, shaped(jnp.int32, len(handles)), handles, steps, residual)
+    flows = old.flow + _NODES[:, None] * move
+    integral = _WEIGHTS @ (flows * model.cost_and_slope(flows)[1] * move).sum(1)
+    promised = (old.excess * np.nan_to_num(new.cost - old.cost, posinf=0)).sum()
+    return value - integral, promised, 100 * np.finfo(model.dtype).eps * size

@@ -4,12 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
+from ..demand import Feature, Interaction, LinearCost, Routes
+from ..demand.costs import as_products
 from ..errors import InputError
+from ..load.travelers import Costs
 from ..network import Network
 
-FeatureInput = Float[ArrayLike, "*types links features"] | Mapping[str, ArrayLike]
+FeatureInput = Float[ArrayLike, "*types links features"] | Mapping[str, Feature]
+SAMPLED_EXTREMES = 16  # enough to find where most costs turn negative, and cheap beside a solve
 
 
 class IdentificationError(InputError):
@@ -21,40 +25,78 @@ class IdentificationError(InputError):
 
 
 class Features(NamedTuple):
-    """Columns divided by their `unit`, so that one threshold serves for all."""
+    """The features of each traveler, divided by their `unit` so that one threshold serves for all.
+
+    On link `e` traveler `i` has `by_type[kind[i], e] + (by_link[e] * by_traveler[i]) @ owner`.
+    """
 
     names: tuple[str, ...]
-    values: Float[np.ndarray, "types links features"]
     unit: Float[np.ndarray, " features"]
+    by_type: Float[np.ndarray, "types links features"]
+    kind: Int[np.ndarray, " travelers"]
+    by_link: Float[np.ndarray, "links products"]
+    by_traveler: Float[np.ndarray, "travelers products"]
+    owner: Float[np.ndarray, "products features"]
 
     @staticmethod
-    def build(net: Network, given: FeatureInput, names: Sequence[str] | None) -> "Features":
+    def build(
+        net: Network, given: FeatureInput, names: Sequence[str] | None, routes: Routes | None = None
+    ) -> "Features":
+        """Without `routes`, for one traveler who stands for all."""
+        personal: dict[str, Feature] = {}
         if isinstance(given, Mapping):
-            names, columns = list(given), [np.asarray(column, float) for column in given.values()]
-            for name, column in zip(names, columns, strict=True):
-                if column.ndim > 2 or column.shape[-1:] != (net.num_links,):
-                    raise InputError(
-                        f"feature '{name}' has shape {column.shape}, not one entry a link"
-                    )
-            given = np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.zeros(0)
-        values = np.asarray(given, np.float64)
-        if values.ndim not in (2, 3) or values.shape[-2] != net.num_links or not values.size:
+            personal = {n: f for n, f in given.items() if isinstance(f, Interaction | LinearCost)}
+            names, given = list(given), _stacked(net, given)
+        by_type, names = _checked(net, given, names)
+        if routes is None and (personal or len(by_type) > 1):
             raise InputError(
-                f"features must have shape ({net.num_links}, k) or (types, {net.num_links}, k), "
-                f"not {values.shape}"
+                "regress takes one set of features; run it once for each traveler type"
             )
-        values, count = values.reshape(-1, *values.shape[-2:]), values.shape[-1]
-        names = [f"feature {index}" for index in range(count)] if names is None else names
-        if len(names) != count:
-            raise InputError(f"there are {count} features but {len(names)} names")
-        if len(bad := np.argwhere(~np.isfinite(values))):
-            link = net.graph.describe_link(bad[0][1])
-            raise InputError(f"'{names[bad[0][2]]}' is not finite on {link}")
-        unit = np.sqrt((values**2).mean((0, 1)))
-        features = Features(tuple(names), values / np.where(unit > 0, unit, 1), unit)
-        gram = np.einsum("tlj,tlk->jk", features.values, features.values) / (values.size / count)
-        features.require_rank(gram, np.ones(count), 1e-12, "are collinear", "is zero on every link")
-        return features
+        kind = np.zeros(1, int) if routes is None else _types(routes, len(by_type))
+        by_link, by_traveler, owner = _products(net, personal, names, len(kind))
+
+        raw = Features(names, np.ones(len(names)), by_type, kind, by_link, by_traveler, owner)
+        gram = raw._mean_products()
+        unit = np.sqrt(np.maximum(np.diag(gram), 0))
+        divisor = np.where(unit > 0, unit, 1)
+        gram /= np.outer(divisor, divisor)
+        raw.require_rank(gram, np.ones(len(names)), 1e-12, "are collinear", "is zero on every link")
+        return raw._replace(unit=unit, by_type=by_type / divisor, owner=owner / divisor)
+
+    def _mean_products(self) -> np.ndarray:
+        """Of each two features, over links and travelers, without forming anyone's features."""
+        (types, links, _), count = self.by_type.shape, len(self.kind)
+        sums = np.zeros((types, len(self.owner)))
+        np.add.at(sums, self.kind, self.by_traveler)
+        flipped = self.by_type.transpose(0, 2, 1)
+        plain = np.tensordot(np.bincount(self.kind, minlength=types), flipped @ self.by_type, 1)
+        mixed = (flipped @ self.by_link * sums[:, None]).sum(0) @ self.owner
+        personal = (self.by_link.T @ self.by_link) * (self.by_traveler.T @ self.by_traveler)
+        return (plain + mixed + mixed.T + self.owner.T @ personal @ self.owner) / (links * count)
+
+    def of(self, travelers: np.ndarray) -> "Features":
+        return self._replace(kind=self.kind[travelers], by_traveler=self.by_traveler[travelers])
+
+    def at(self, traveler: np.ndarray, link: np.ndarray) -> Float[np.ndarray, "... features"]:
+        values = self.by_type[self.kind[traveler], link]
+        if self.owner.size:
+            values += (self.by_link[link] * self.by_traveler[traveler]) @ self.owner
+        return values
+
+    def costs(self, params: np.ndarray, offset: np.ndarray) -> Costs:
+        """The offset has a row for each type."""
+        coefficients = self.by_traveler * (self.owner @ params)
+        return Costs(self.by_link, coefficients, self.by_type @ params + offset)
+
+    def extremes(self) -> Float[np.ndarray, "rows features"]:
+        """The features on all links of a few travelers, who span the types and the attributes."""
+        spread = self.by_traveler.std(0)
+        directions = np.random.default_rng(0).normal(size=(len(spread), SAMPLED_EXTREMES // 2))
+        reach = self.by_traveler / np.where(spread > 0, spread, 1) @ directions
+        one_a_type = np.unique(self.kind, return_index=True)[1]
+        one_a_type = one_a_type[:: -(-len(one_a_type) // SAMPLED_EXTREMES)]
+        few = np.unique([*reach.argmin(0), *reach.argmax(0), *one_a_type[1:]])
+        return np.concatenate(self.at(few[:, None], np.arange(len(self.by_link))))
 
     def require_rank(
         self, matrix: np.ndarray, size: np.ndarray, tol: float, several: str, one: str
@@ -75,3 +117,66 @@ class Features(NamedTuple):
             "are not identified: a mix of them sums to the same on all of each traveler's routes",
             "is not identified: it sums to the same on all of each traveler's routes",
         )
+
+
+def _stacked(net: Network, given: Mapping[str, Feature]) -> np.ndarray:
+    """Columns side by side, with zeros for those that differ from trip to trip."""
+    none = np.zeros(net.num_links)
+    columns = {
+        name: none if isinstance(own, Interaction | LinearCost) else np.asarray(own, float)
+        for name, own in given.items()
+    }
+    for name, column in columns.items():
+        if column.ndim > 2 or column.shape[-1:] != (net.num_links,):
+            raise InputError(f"feature '{name}' has shape {column.shape}, not one entry a link")
+    types = {len(own): name for name, own in columns.items() if own.size > net.num_links}
+    if len(types) > 1:
+        listed = " but ".join(f"'{name}' has {count}" for count, name in types.items())
+        raise InputError(f"the features differ in their number of types: {listed}")
+    return np.stack(np.broadcast_arrays(*columns.values()), axis=-1) if columns else np.zeros(0)
+
+
+def _checked(
+    net: Network, given: ArrayLike, names: Sequence[str] | None
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    values = np.asarray(given, np.float64)
+    if values.ndim not in (2, 3) or values.shape[-2] != net.num_links or not values.size:
+        raise InputError(
+            f"features must have shape ({net.num_links}, k) or (types, {net.num_links}, k), "
+            f"not {values.shape}"
+        )
+    values, count = values.reshape(-1, *values.shape[-2:]), values.shape[-1]
+    names = [f"feature {index}" for index in range(count)] if names is None else names
+    if len(names) != count:
+        raise InputError(f"there are {count} features but {len(names)} names")
+    if len(bad := np.argwhere(~np.isfinite(values))):
+        link = net.graph.describe_link(bad[0][1])
+        raise InputError(f"'{names[bad[0][2]]}' is not finite on {link}")
+    return values, tuple(names)
+
+
+def _types(routes: Routes, count: int) -> np.ndarray:
+    if count == 1:
+        return np.zeros(len(routes), int)
+    if routes.traveler_type is None or np.max(routes.traveler_type) >= count:
+        raise InputError(
+            f"features for {count} types need each route's traveler_type, below {count}"
+        )
+    return np.asarray(routes.traveler_type)
+
+
+def _products(
+    net: Network, personal: Mapping[str, Feature], names: tuple[str, ...], trips: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if not personal:
+        return np.zeros((net.num_links, 0)), np.zeros((trips, 0)), np.zeros((0, len(names)))
+    for name, feature in personal.items():
+        own, _ = as_products({name: feature})
+        if len(own.features) != net.num_links:
+            raise InputError(f"'{name}' has {len(own.features)} values for {net.num_links} links")
+        if own.coefficients.ndim == 2 and len(own.coefficients) != trips:
+            raise InputError(f"'{name}' has {len(own.coefficients)} values for {trips} trips")
+    products, owner = as_products(personal)
+    by_traveler = np.broadcast_to(np.asarray(products.coefficients, float), (trips, len(owner)))
+    columns = np.array([names.index(name) for name in personal])[owner]
+    return np.asarray(products.features, float), by_traveler, np.eye(len(names))[columns]

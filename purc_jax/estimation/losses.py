@@ -1,22 +1,23 @@
 """Losses as pure functions of the link costs, for any cost model and any optimizer."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..demand import OD, Routes, Trips
+from ..demand import OD, Cost, Routes, Trips
 from ..errors import InputError
-from ..load.totals import load
+from ..load import load
+from ..load.dense import solve_each
+from ..load.totals import totals
+from ..load.travelers import Travelers
 from ..network import Network
 from ..perturbations import AbstractPerturbation
-from ..solve.traveler import solve
-from ..solvers import AbstractSolver
-from ..solvers.solution import Solution
+from ..solvers import AbstractSolver, checked_solver
+from ..solvers.failures import guard
 
 
 def fenchel_young_loss(
     net: Network,
-    cost: Float[ArrayLike, "*trips links"],
+    cost: Cost,
     h: AbstractPerturbation,
     routes: Routes,
     *,
@@ -24,16 +25,18 @@ def fenchel_young_loss(
 ) -> Float[Array, ""]:
     """The weighted mean of `c·y − p(c)`: each route's cost less its traveler's optimal value.
 
-    It is convex in the costs, which may have a row a trip. Its gradient `y − x` has mean zero
+    It is convex in the costs, which may differ by trip. Its gradient `y − x` has mean zero
     at the true costs. That does not hold for the parameters of `h`: learn those with `flow_loss`.
     """
-    value = _solve_each(net, cost, h, routes.od, solver).value
+    travelers = Travelers.one_each(net, cost, h, routes.od)
+    pairs = totals(travelers, checked_solver(solver)).pairs
+    value = guard(net.graph, pairs.failures(travelers.od, travelers.volume, False), pairs.value)
     return jnp.average(routes.total(cost) - value, weights=routes.weight)
 
 
 def flow_loss(
     net: Network,
-    cost: Float[ArrayLike, "*pairs links"],
+    cost: Cost,
     h: AbstractPerturbation,
     ods: OD,
     observed: Float[ArrayLike, "pairs links"],
@@ -42,13 +45,15 @@ def flow_loss(
     solver: AbstractSolver | None = None,
 ) -> Float[Array, ""]:
     """The weighted mean over pairs of the squared distance to their flows; NaN is not observed."""
-    flow = _solve_each(net, cost, h, ods, solver).flow
+    travelers = Travelers.one_each(net, cost, h, ods)
+    flow, pairs = solve_each(travelers, checked_solver(solver))
+    flow = guard(net.graph, pairs.failures(travelers.od, travelers.volume, False), flow)
     return jnp.average(_squared_errors(flow, observed).sum(1), weights=weight)
 
 
 def count_loss(
     net: Network,
-    cost: Float[ArrayLike, " links"],
+    cost: Cost,
     h: AbstractPerturbation,
     trips: Trips,
     counts: Float[ArrayLike, " links"],
@@ -58,16 +63,6 @@ def count_loss(
     """The mean squared error of total flow on the counted links. Others have the count NaN."""
     errors = _squared_errors(load(net, cost, h, trips, solver=solver), counts)
     return errors.sum() / (~jnp.isnan(counts)).sum()
-
-
-def _solve_each(
-    net: Network, cost: ArrayLike, h: AbstractPerturbation, ods: OD, solver: AbstractSolver | None
-) -> Solution:
-    cost = jnp.asarray(cost)
-    if cost.shape[:-1] not in ((), (len(ods),)):
-        raise InputError(f"cost has shape {cost.shape}, but there are {len(ods)} travelers")
-    axes = 0 if cost.ndim == 2 else None, 0
-    return jax.vmap(lambda cost, od: solve(net, cost, h, od, solver=solver), axes)(cost, ods)
 
 
 def _squared_errors(predicted: Array, observed: ArrayLike) -> Array:

@@ -1,22 +1,21 @@
 """Minimise the Fenchel-Young loss of a linear cost model by Newton's method."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.programs import run
 from ..demand import Routes, Trips
 from ..errors import InputError, SolveError
-from ..load.sparse_solve import SparseSolver, distinct_pairs
+from ..load.block import Block
+from ..load.choices import Choices
+from ..load.travelers import Travelers, distinct
 from ..network import Network
 from ..perturbations import AbstractPerturbation
-from ..solve.traveler import checked_solver
-from ..solvers import AbstractSolver
-from ..solvers.problem import checked_model
+from ..solvers import AbstractSolver, checked_solver
 from .features import FeatureInput, Features
 from .fit import Fit, sandwich
 
@@ -40,8 +39,9 @@ def estimate(
 
     Args:
         net: The network.
-        features: An array `(links, k)`, or a mapping from names to columns. With a leading axis of
-            types, each trip uses the features of its `routes.traveler_type`.
+        features: An array `(links, k)`, or a mapping from names to columns. A column that differs
+            from trip to trip is an `Interaction`, or a `LinearCost` if it is a sum of several. With
+            a leading axis of types, each trip uses the features of its `routes.traveler_type`.
         h: The perturbation, whose scale sets the unit of the parameters.
         routes: The observations. Standard errors are clustered by `routes.person`, if given.
         names: The features' names, for the table and for messages.
@@ -56,11 +56,11 @@ def estimate(
     Raises:
         IdentificationError: Features are collinear, unidentified, or predict the routes perfectly.
     """
-    design = Features.build(net, features, names)
-    if init is not None and np.shape(init) != design.unit.shape:  # type: ignore[arg-type]
+    design = Features.build(net, features, names, routes)
+    if init is not None and np.asarray(init).shape != design.unit.shape:
         raise InputError(f"init needs one value for each of the {len(design.unit)} features")
-    with jax.enable_x64(), ExitStack() as stack:
-        loss = _Loss(net, design, offset, h, routes, checked_solver(solver), stack)
+    loss = _Loss(net, design, offset, h, routes, checked_solver(solver))
+    with loss.choices:
         point = loss.at(loss.start() if init is None else np.asarray(init) * design.unit)
         curvatures, blocked, converged = [], 0, False
         for steps in range(max_steps + 1):
@@ -104,15 +104,6 @@ class _Point(NamedTuple):
     gradient: np.ndarray
 
 
-class _Type(NamedTuple):
-    """The trips of one traveler type. `pair` gives each one's row in `table`."""
-
-    features: np.ndarray
-    trips: np.ndarray
-    pair: np.ndarray
-    table: SparseSolver
-
-
 class _Loss:
     """The mean loss and its derivatives. Each distinct traveler is solved once, and warm."""
 
@@ -124,64 +115,69 @@ class _Loss:
         h: AbstractPerturbation,
         routes: Routes,
         solver: AbstractSolver,
-        stack: ExitStack,
     ) -> None:
-        self.offset = np.asarray(offset, np.float64) + (
-            np.zeros(net.num_links) if np.ndim(offset) == 0 else 0
-        )
-        _, h = checked_model(net, self.offset, h)
-        half = jnp.full(net.num_links, 0.5)
-        self.spans = 2 * np.asarray(h.marginal(2 * half) - h.marginal(half))
-        self.span = float(np.median(self.spans))
+        self.offset = np.asarray(offset, np.float64)
+        if self.offset.shape not in ((), (net.num_links,)):
+            raise InputError(f"offset needs one entry a link, but has shape {self.offset.shape}")
+        self.offset = np.broadcast_to(self.offset, net.num_links)
         if not np.sum(routes.weight) > 0:
             raise InputError("the routes need a positive total weight")
         self.weight = np.asarray(routes.weight, np.float64) / np.sum(routes.weight)
 
-        uses, kind = routes.matrix(net), _types(routes, len(design.values))
+        uses = routes.matrix(net).tocoo()
         if len(closed := np.flatnonzero(uses @ (self.offset == np.inf))):
             raise InputError(f"trip {closed[0]} uses a link that the offset closes")
         self.paid = float(self.weight @ (uses @ np.where(self.offset == np.inf, 0, self.offset)))
-        self.observed, self.types = np.zeros((len(routes), len(design.unit))), []
-        for index in np.unique(kind):
-            trips, features = np.flatnonzero(kind == index), design.values[index]
-            od, pair = distinct_pairs(routes.od[trips])
-            table = SparseSolver(net, h, Trips(od, np.bincount(pair, self.weight[trips])), solver)
-            self.types.append(_Type(features, trips, pair, stack.enter_context(table)))
-            self.observed[trips] = uses[trips] @ features
+        self.observed = np.zeros((len(routes), len(design.unit)))
+        np.add.at(self.observed, uses.row, uses.data[:, None] * design.at(uses.row, uses.col))
+
+        first, self.which = distinct(routes.od, design.kind, design.by_traveler)
+        self.design, self.extremes = design.of(first), design.extremes()
+        self.predicted = np.zeros((len(first), len(design.unit)))
+        trips = Trips(routes.od[first], np.bincount(self.which, self.weight))
+        with jax.enable_x64():
+            self.choices = Choices(Travelers.build(net, self.offset, h, trips), solver, keep=True)
+        self.volume = trips.volume
+        self.spans = np.asarray(run(_spans, self.choices.travelers.h, np.ones(net.num_links)))
+        self.span = float(np.median(self.spans))
 
     def start(self) -> np.ndarray:
         """Costs as near the scale as can be, while no term of them is negative."""
         from scipy.optimize import nnls
 
-        features = np.concatenate([own.features for own in self.types])
-        sign = (features >= 0).all(0) * 1.0 - (features <= 0).all(0)
-        return sign * nnls(features * sign, np.tile(self.spans, len(self.types)))[0]
+        sign = (self.extremes >= 0).all(0) * 1.0 - (self.extremes <= 0).all(0)
+        return sign * nnls(self.extremes * sign, np.resize(self.spans, len(self.extremes)))[0]
 
     def at(self, params: np.ndarray) -> _Point:
-        gradient = self.weight @ self.observed
-        loss = gradient @ params + self.paid
-        for own in self.types:
-            flow, pairs = own.table.solve(own.features @ params + self.offset)
-            loss -= own.table.trips.volume @ pairs.value
-            gradient = gradient - flow @ own.features
-        return _Point(params, float(loss), gradient)
+        def predict(block: Block) -> None:
+            features = self.design.at(block.pair, block.link)
+            self.predicted[block.rows] = block.by_pair(block.flow[:, None] * features)
+
+        self.choices.set_costs(self.design.costs(params, self.offset), self.design.kind)
+        self.choices.visit(predict)
+        self.choices.raise_failures(self.which)
+        observed = self.weight @ self.observed
+        loss = observed @ params + self.paid - self.volume @ self.choices.pairs.value
+        return _Point(params, float(loss), observed - self.volume @ self.predicted)
 
     def curvature(self) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian at the last point, and what its diagonal would be without conservation."""
-        hessian: Any = 0
-        size: Any = 0
-        for own in self.types:
-            fleet = own.table.fleet
-            hessian += np.stack([fleet.respond(column) for column in own.features.T]) @ own.features
-            size += fleet.conductance() @ own.features**2
-        return (hessian + hessian.T) / 2, size
+
+        def share(block: Block) -> np.ndarray:
+            features = self.design.at(block.pair, block.link)
+            weighted = features * block.at_entries(self.volume)[:, None]
+            circuits = block.factor()
+            responses = [circuits.respond(column)[0] for column in features.T]
+            size = np.einsum("e,ej,ej->j", block.conductance, features, weighted)
+            return np.vstack([np.einsum("je,ek->jk", responses, weighted), size])
+
+        count = len(self.design.names)
+        both = self.choices.sum(share, count + 1, count)
+        return (both[:-1] + both[:-1].T) / 2, both[-1]
 
     def scores(self) -> np.ndarray:
         """Each trip's features less their prediction, at the last point."""
-        scores = self.observed.copy()
-        for own in self.types:
-            scores[own.trips] -= (own.table.flows() @ own.features)[own.pair]
-        return scores
+        return self.observed - self.predicted[self.which]
 
     def first_length(
         self, params: np.ndarray, direction: np.ndarray, blocked: int
@@ -190,8 +186,8 @@ class _Loss:
 
         `blocked` counts such stops in a row. After three, the minimum seems to lie beyond.
         """
-        cost = np.concatenate([own.features @ params + self.offset for own in self.types])
-        change = np.concatenate([own.features @ direction for own in self.types])
+        cost = self.extremes @ params + np.resize(self.offset, len(self.extremes))
+        change = self.extremes @ direction
         usual = np.abs(cost[cost < np.inf]).mean() + self.spans.mean()
         length = min(1.0, 3 * usual / np.abs(change).mean())
         room = np.min(cost[change < 0] / -change[change < 0], initial=np.inf)
@@ -200,14 +196,9 @@ class _Loss:
         return length, 0
 
 
-def _types(routes: Routes, count: int) -> np.ndarray:
-    if count == 1:
-        return np.zeros(len(routes), int)
-    if routes.traveler_type is None or np.max(routes.traveler_type) >= count:
-        raise InputError(
-            f"features for {count} types need each route's traveler_type, below {count}"
-        )
-    return np.asarray(routes.traveler_type)
+def _spans(h: AbstractPerturbation, ones: Array) -> Array:
+    """About how much `h'` rises over one unit of flow."""
+    return 2 * (h.marginal(ones) - h.marginal(ones / 2))
 
 
 def _line_search(loss: _Loss, point: _Point, direction: np.ndarray, length: float) -> _Point:

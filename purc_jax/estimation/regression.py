@@ -1,25 +1,28 @@
 """The regression estimator of Fosgerau, Paulsen and Rasmussen (2022), for flows by pair."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.programs import run
 from ..demand import Routes
 from ..errors import InputError
-from ..kernels.active_set.rounds import SparseFlows
-from ..kernels.active_set.runner import owners
 from ..kernels.elimination.circuits import Circuits
+from ..kernels.sparse import SparseFlows, layers, owners
 from ..laplacian.ordering import ordering
-from ..load.sparse_solve import distinct_pairs
+from ..load.travelers import distinct
 from ..network import Network
 from ..perturbations import AbstractPerturbation
-from ..solvers.problem import checked_model
+from ..solvers.kernel import in_layers
+from ..solvers.problem import checked_perturbation
 from .features import FeatureInput, Features
 from .fit import Fit, sandwich
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 def regress(
@@ -38,8 +41,6 @@ def regress(
     unseen links and noisy flows bias the estimate: use `estimate` then.
     """
     design = Features.build(net, features, names)
-    if len(design.values) > 1:
-        raise InputError("regress takes one set of features; run it once for each traveler type")
     shares = _shares(net, flows)
     start, link = shares.indptr.astype(np.int64), shares.indices.astype(np.uint32)
     order, pair = ordering(net.graph), owners(start)
@@ -48,9 +49,9 @@ def regress(
         net.num_nodes, order.tail, order.head, unit_links, np.full(len(start) - 1, -1)
     )
 
-    used = design.values[0][link]
+    used = design.by_type[0][link]
     regressors = np.stack([cycles.respond(column)[0] for column in used.T], axis=1)
-    response = -cycles.respond(_marginals(net, h, shares))[0]
+    response = -cycles.respond(_marginals(net, h, link, shares.data))[0]
     gram = regressors.T @ regressors
     design.require_identified(gram, (used**2).sum(0))
     params = np.linalg.solve(gram, regressors.T @ response)
@@ -61,15 +62,17 @@ def regress(
     return Fit(design.names, params / design.unit, covariance, True, 1, loss, len(link), clusters)
 
 
-def _shares(net: Network, flows: Any) -> Any:
+def _shares(net: Network, flows: ArrayLike | Routes) -> "csr_array":
     from scipy.sparse import csr_array, issparse
 
     if isinstance(flows, Routes):
-        _, pair = distinct_pairs(flows.od)
+        _, pair = distinct(flows.od)
         weight = np.asarray(flows.weight)
         share = weight / np.maximum(np.bincount(pair, weight), 1e-300)[pair]
         flows = csr_array((share, (pair, np.arange(len(pair))))) @ flows.matrix(net)
-    shares = csr_array(flows if issparse(flows) else np.atleast_2d(flows), dtype=float, copy=True)
+    shares = csr_array(
+        flows if issparse(flows) else np.atleast_2d(np.asarray(flows)), dtype=float, copy=True
+    )
     if shares.shape[1] != net.num_links:
         raise InputError(f"flows need {net.num_links} columns, one a link, not {shares.shape[1]}")
     shares.sum_duplicates()
@@ -82,12 +85,17 @@ def _shares(net: Network, flows: Any) -> Any:
     return shares
 
 
-def _marginals(net: Network, h: AbstractPerturbation, shares: Any) -> np.ndarray:
-    """`h'` at each stored flow. A perturbation takes whole rows, so chunks are made dense."""
-    parts, size = [], max(2**21 // net.num_links, 1)
+def _marginals(
+    net: Network, h: AbstractPerturbation, link: np.ndarray, flow: np.ndarray
+) -> np.ndarray:
     with jax.enable_x64():
-        _, h = checked_model(net, np.zeros(net.num_links), h)
-        for first in range(0, shares.shape[0], size):
-            rows = shares[first : first + size].toarray()
-            parts.append(np.asarray(jax.vmap(h.marginal)(jnp.asarray(rows)))[rows > 0])
-    return np.concatenate(parts)
+        h = checked_perturbation(h, net.num_links, np.float64)
+    layer, marginal = layers(link), np.zeros(len(link))
+    shape = layer.max(initial=-1) + 1, net.num_links
+    for _, entries, places, (flows,) in in_layers(layer, link, shape, flow):
+        marginal[entries] = run(_marginal_rows, h, flows)[places]
+    return marginal
+
+
+def _marginal_rows(h: AbstractPerturbation, flows: Array) -> Array:
+    return jax.vmap(h.marginal)(flows)

@@ -3,11 +3,11 @@
 import math
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+Cell = object  # a typed cell: a number, text, None, a date, or whatever else a format has
 TEXT = np.dtypes.StringDType()
 
 _GROUPING = {".": ", '’\u00a0\u202f", ",": ". '’\u00a0\u202f"}
@@ -72,7 +72,7 @@ def proven_decimal(cells: np.ndarray) -> str | None:
     return None
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: Cell) -> str:
     """A typed cell as text: empty where it is missing, and without the `.0` of a whole number."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
@@ -81,7 +81,7 @@ def cell_text(value: Any) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
-def text_column(values: Iterable[Any]) -> np.ndarray:
+def text_column(values: Iterable[Cell]) -> np.ndarray:
     """Typed cells as a column of text."""
     return np.array([cell_text(value) for value in values], TEXT)
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -84,7 +83,7 @@ def write_delimited(path: Path, columns: Mapping[str, np.ndarray], delimiter: st
             writer.writerows(zip(*block, strict=True))
 
 
-def _cells(column: np.ndarray) -> list[Any]:
+def _cells(column: np.ndarray) -> list[object]:
     if column.dtype.kind == "f":
         return [value if value == value else "" for value in column.tolist()]
     if column.dtype.kind in "biu":

@@ -1,25 +1,30 @@
 """pandas frames."""
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import import_extra
-from .cells import cell_text, text_column
+from .cells import Cell, cell_text, text_column
 from .limits import check_size
 from .table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SOURCE = "the data frame"
 
 
-def is_frame(source: Any) -> bool:
+def is_frame(source: object) -> bool:
     """Whether a source is a pandas frame. If pandas has not been imported, it cannot be."""
     return "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
 
 
-def table_from_frame(frame: Any) -> Table:
+def table_from_frame(frame: pd.DataFrame) -> Table:
     """The frame's columns, after its index where that holds ids. Rows count from 0."""
     check_size(_SOURCE, frame.size, "cells")
     named = [(cell_text(name), frame.iloc[:, at]) for at, name in enumerate(frame.columns)]
@@ -32,7 +37,7 @@ def table_from_frame(frame: Any) -> Table:
     return Table(_SOURCE, header, data, np.arange(len(frame)), "row", typed=True)
 
 
-def _is_matrix(frame: Any) -> bool:
+def _is_matrix(frame: pd.DataFrame) -> bool:
     """Whether an index without a name holds origins. pandas' own row numbers seldom do."""
     rows, columns = (set(map(cell_text, axis.tolist())) for axis in (frame.index, frame.columns))
     if isinstance(frame.index, sys.modules["pandas"].RangeIndex) and frame.index.start == 0:
@@ -40,7 +45,7 @@ def _is_matrix(frame: Any) -> bool:
     return cell_text(frame.columns[0]) in rows or frame.columns.dtype.kind in "iu"
 
 
-def _column(values: Any) -> np.ndarray:
+def _column(values: pd.Series | pd.Index) -> np.ndarray:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return values.to_numpy()
     # Going by way of Python objects keeps every digit of nullable 64-bit ids.
@@ -48,17 +53,19 @@ def _column(values: Any) -> np.ndarray:
     return typed_column([None if missing else value for value, missing in pairs])
 
 
-def typed_column(values: list[Any]) -> np.ndarray:
+def typed_column(values: list[Cell]) -> np.ndarray:
     """Python values as a column: numbers if that loses nothing, and else text."""
     kinds = set(map(type, values))
-    if kinds == {bool} or (kinds == {int} and max(map(abs, values)) < 2**63):
+    if kinds == {bool} or (
+        kinds == {int} and all(abs(v) < 2**63 for v in values if type(v) is int)
+    ):
         return np.array(values)
     if kinds <= {int, float, type(None)} and all(abs(v) < 2**53 for v in values if type(v) is int):
         return np.array(values, np.float64)
     return text_column(values)
 
 
-def to_frame(columns: Mapping[str, np.ndarray]) -> Any:
+def to_frame(columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """Columns as a pandas frame."""
     data = {
         name: column.tolist() if column.dtype.kind in "TU" else column

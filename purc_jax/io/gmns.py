@@ -2,13 +2,12 @@
 
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
 from ..errors import InputError
-from ..network import Attributes, Network
+from ..network import Attributes, Id, Network
 from .fields import DIRECTED, FROM, NODE, Field, X, Y, name_key
 from .links import link_columns, link_ends, undirected_rows, with_reverse_links
 from .nodes import coordinates_from_table
@@ -105,7 +104,7 @@ def _topology(links: Table, nodes: Table) -> Network:
     return Network(node_ids, tail, head)
 
 
-def _zones(nodes: Table, net: Network) -> tuple[dict[Any, int], Bool[np.ndarray, " nodes"]]:
+def _zones(nodes: Table, net: Network) -> tuple[dict[Id, int], Bool[np.ndarray, " nodes"]]:
     """The node at which each zone's trips start and end, and the nodes marked as centroids."""
     is_centroid = np.zeros(net.num_nodes, bool)
     positions = nodes.nodes(nodes.require(NODE), net)

@@ -1,9 +1,11 @@
 """NetworkX graphs, and so those of OSMnx."""
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,15 +17,18 @@ from .limits import check_size
 from .links import link_columns, with_reverse_links
 from .table import Table
 
+if TYPE_CHECKING:
+    import networkx as nx
+
 _SOURCE = "the graph"
 
 
-def is_graph(source: Any) -> bool:
+def is_graph(source: object) -> bool:
     """Whether a source is a NetworkX graph. If NetworkX has not been imported, it cannot be."""
     return "networkx" in sys.modules and isinstance(source, sys.modules["networkx"].Graph)
 
 
-def network_from_graph(graph: Any, columns: Mapping[str, str]) -> Network:
+def network_from_graph(graph: nx.Graph, columns: Mapping[str, str]) -> Network:
     """Links in the order of `graph.edges`; an undirected graph's reverse links follow them."""
     check_size(_SOURCE, graph.number_of_edges(), "links")
     if not graph.number_of_edges():
@@ -58,7 +63,7 @@ def network_from_graph(graph: Any, columns: Mapping[str, str]) -> Network:
     return net if graph.is_directed() else with_reverse_links(net, np.ones(net.num_links, bool))
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: object) -> object:
     """OSMnx lists the values of the ways that it merged. If they differ, they are only text."""
     if not isinstance(value, list | tuple | set):
         return value.item() if isinstance(value, np.generic) else value
@@ -66,7 +71,7 @@ def _scalar(value: Any) -> Any:
     return ";".join(sorted(texts)) if len(set(texts)) != 1 else next(iter(value))
 
 
-def _coordinates(graph: Any, nodes: list[Any]) -> np.ndarray | None:
+def _coordinates(graph: nx.Graph, nodes: list[object]) -> np.ndarray | None:
     coordinates = np.full((len(nodes), 2), np.nan)
     for position, node in enumerate(nodes):
         data = graph.nodes[node]

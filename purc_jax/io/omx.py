@@ -1,12 +1,13 @@
 """OMX, the Open Matrix format: an HDF5 file with matrices in `/data` and zone ids in `/lookup`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..demand import Trips
 from ..errors import InputError, import_extra
 from ..network import Network
 from .cells import text_column
@@ -14,6 +15,11 @@ from .limits import check_size
 from .notices import warn
 from .table import Table, listing
 from .trips import trips_from_matrix
+
+if TYPE_CHECKING:
+    import h5py
+
+    from ..demand import Trips
 
 
 def read_omx(path: Path, net: Network, matrix: str | None, lookup: str | None) -> Trips:
@@ -49,7 +55,7 @@ def read_omx(path: Path, net: Network, matrix: str | None, lookup: str | None) -
     return trips_from_matrix(volumes, axes[0], axes[1], net)
 
 
-def _arrays(file: Any, group: str, dimensions: int) -> dict[str, Any]:
+def _arrays(file: h5py.File, group: str, dimensions: int) -> dict[str, h5py.Dataset]:
     members = file[group].items() if hasattr(file.get(group), "items") else ()
     return {name: item for name, item in members if getattr(item, "ndim", 0) == dimensions}
 
@@ -62,7 +68,11 @@ def _choose(path: Path, option: str, names: list[str], wanted: str | None) -> st
 
 
 def _axis(
-    path: Path, lookups: Mapping[str, Any], wanted: str | None, shape: tuple[int, int], axis: int
+    path: Path,
+    lookups: Mapping[str, h5py.Dataset],
+    wanted: str | None,
+    shape: tuple[int, int],
+    axis: int,
 ) -> Table:
     """The zone ids along one axis. A lookup's `DIM` attribute may tie it to one of them."""
     numbers = np.arange(1, shape[axis] + 1)

@@ -1,14 +1,15 @@
 """The readers, which take a source in any format."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 from jaxtyping import Float
 
-from ..demand import Trips
 from ..errors import InputError
 from ..network import Network
 from . import fields, gmns, tntp
@@ -18,19 +19,24 @@ from .links import LinkFlows, flows_from_table, network_from_table
 from .nodes import coordinates_from_table, node_file_beside
 from .notices import warn
 from .omx import read_omx
-from .sources import TableOptions, is_path, open_source
+from .sources import Source, TableOptions, is_path, open_source
 from .table import Table
 from .trips import trips_from_table
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+    from ..demand import Trips
 
 _ENDS = (fields.FROM, fields.TO)
 _NODE_FIELDS = (fields.NODE, fields.X, fields.Y)
 
 
 def read_network(
-    source: Any,
+    source: Source | nx.Graph,
     *,
     through_zones: bool = False,
-    nodes: Any = None,
+    nodes: Source | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
     **options: Unpack[TableOptions],
@@ -62,7 +68,7 @@ def read_network(
 
 
 def _network_from_tables(
-    source: Any, through_zones: bool, units: tuple[str | None, str | None], options: TableOptions
+    source: Source, through_zones: bool, units: tuple[str | None, str | None], options: TableOptions
 ) -> Network:
     is_folder = is_path(source) and os.path.isdir(source)
     source = gmns.required_file(Path(source), "link") if is_folder else source
@@ -79,7 +85,7 @@ def _network_from_tables(
 
 
 def read_trips(
-    source: Any,
+    source: Source,
     net: Network,
     *,
     matrix: str | None = None,
@@ -108,7 +114,7 @@ def read_trips(
 
 
 def read_coordinates(
-    source: Any, net: Network, **options: Unpack[TableOptions]
+    source: Source, net: Network, **options: Unpack[TableOptions]
 ) -> Float[np.ndarray, "nodes 2"]:
     """Read the `(x, y)` of each node of `net` from a TNTP node file or any table.
 
@@ -118,7 +124,7 @@ def read_coordinates(
     return coordinates_from_table(_table(source, _NODE_FIELDS, tntp.NODE_COLUMNS, options), net)
 
 
-def read_flows(source: Any, net: Network, **options: Unpack[TableOptions]) -> LinkFlows:
+def read_flows(source: Source, net: Network, **options: Unpack[TableOptions]) -> LinkFlows:
     """Read `(volume, cost)` for each link of `net`, from a TNTP flow file or any table.
 
     The rows may come in any order, but every link needs exactly one.
@@ -128,7 +134,7 @@ def read_flows(source: Any, net: Network, **options: Unpack[TableOptions]) -> Li
 
 
 def _table(
-    source: Any, expect: Sequence[Field], tntp_header: Sequence[str], options: TableOptions
+    source: Source, expect: Sequence[Field], tntp_header: Sequence[str], options: TableOptions
 ) -> Table:
     opened = open_source(source, expect, options)
     return opened.table(tntp_header) if isinstance(opened, tntp.TntpFile) else opened

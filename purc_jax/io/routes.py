@@ -1,40 +1,52 @@
 """Observed routes as a table: one row for each step, or one for each trip."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections import Counter
-from typing import Any, Unpack
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from ..demand import BrokenRouteError, Routes
 from ..errors import InputError
 from ..network import Network
 from . import cells
-from .fields import Field, check_choices
-from .sources import TableOptions, read_table
+from .fields import (
+    LINK_INDEX,
+    NODES,
+    ORDER,
+    PERSON,
+    ROUTE_FIELDS,
+    STEP_LINK_ID,
+    STEP_NODE,
+    STEPS,
+    TRAVELER_TYPE,
+    TRIP,
+    WEIGHT,
+    Field,
+    check_choices,
+)
+from .sources import Source, TableOptions, read_table
 from .table import Table, listing
+from .text import PathLike
 from .write import write_table
 
-TRIP = Field("trip", "trip_id route route_id", "id")
-NODE = Field("node", "node_id")
-NODES = Field("nodes", "node_ids node_sequence")
-LINK_ID = Field("link_id", "edge_id")
-LINK_INDEX = Field("link_index")
-ORDER = Field("order", "seq sequence step")
-WEIGHT = Field("weight", "sampling_weight")
-PERSON = Field("person", "person_id")
-TRAVELER_TYPE = Field("traveler_type")
-STEPS = (LINK_INDEX, LINK_ID, NODE, NODES)
-ROUTE_FIELDS = (TRIP, *STEPS, ORDER, WEIGHT, PERSON, TRAVELER_TYPE)
+if TYPE_CHECKING:
+    from ..demand import Routes
+
+_WRITTEN_ENDS = "from_node", "to_node"
 
 
-def read_routes(source: Any, net: Network, **options: Unpack[TableOptions]) -> Routes:
+def read_routes(source: Source, net: Network, **options: Unpack[TableOptions]) -> Routes:
     """Read routes from a table with a `trip` column and a column of steps.
 
     A step is a `node`, a `link_id` of the network, or a `link_index` counted from 0; or `nodes` has
     a whole trip, separated by spaces. Steps follow the `order` column, or else the rows. `weight`,
-    `person` and `traveler_type` are optional.
+    `person` and `traveler_type` are optional. Further columns become `attributes`.
     """
+    from ..demand import BrokenRouteError, Routes, TravelerAttributes
+
     check_choices(options.get("columns"), ROUTE_FIELDS)
     table = read_table(source, expect=(TRIP,), **options)
     trip_column = table.require(TRIP)
@@ -51,7 +63,7 @@ def read_routes(source: Any, net: Network, **options: Unpack[TableOptions]) -> R
     table, trip = _in_order(table, trip_column)
     starts = np.flatnonzero(np.diff(trip, prepend=-1))
 
-    def per_trip(field: Field, read: Any) -> Any:
+    def per_trip(field: Field, read: Callable[[Table, str], np.ndarray]) -> np.ndarray | None:
         if (name := table.find(field)) is None:
             return None
         values = read(table, name)
@@ -59,21 +71,30 @@ def read_routes(source: Any, net: Network, **options: Unpack[TableOptions]) -> R
             raise table.error(differs[0], f"column '{name}' changes within a trip")
         return values[starts]
 
-    by_node = step in (NODE, NODES)
+    known = {name for field in ROUTE_FIELDS for name in field.matches(table.header, table.columns)}
+    others = [name for name in table.header if name not in (*known, *_WRITTEN_ENDS)]
+    numbers, unusable = table.numeric_columns(others)
+    for name, values in numbers.items():
+        if len(differs := np.flatnonzero(values != values[starts][trip])):
+            unusable[name] = str(table.error(differs[0], f"column '{name}' changes within a trip"))
+    attributes = {name: values[starts] for name, values in numbers.items() if name not in unusable}
+
+    by_node = step in (STEP_NODE, NODES)
     try:
         return (Routes.from_nodes if by_node else Routes.from_links)(
             net,
-            np.split(_steps(table, step, net), starts[1:]),  # type: ignore[arg-type]
+            np.split(_steps(table, step, net), starts[1:]),
             trip_ids=table.ids(trip_column)[starts].tolist(),
             weight=per_trip(WEIGHT, _not_negative),
             person=per_trip(PERSON, Table.ids),
             traveler_type=per_trip(TRAVELER_TYPE, _whole_numbers),
+            attributes=TravelerAttributes(attributes, unusable),
         )
     except BrokenRouteError as error:
         raise table.error(error.entry, str(error)) from None
 
 
-def write_routes(path: Any, net: Network, routes: Routes) -> None:
+def write_routes(path: PathLike, net: Network, routes: Routes) -> None:
     """Write one row for each link of each trip, as `read_routes` reads them."""
     links = np.asarray(routes.links)
     if len(empty := np.flatnonzero(links[:, 0] < 0)):
@@ -85,6 +106,12 @@ def write_routes(path: Any, net: Network, routes: Routes) -> None:
     for name in ("weight", "person", "traveler_type"):
         if (values := getattr(routes, name)) is not None:
             columns[name] = np.asarray(values)[trip]
+    for name, values in routes.attributes.items():
+        if name in columns or any(field.matches([name], {}) for field in ROUTE_FIELDS):
+            raise InputError(
+                f"the attribute '{name}' would be read as a part of the route; rename it"
+            )
+        columns[name] = np.asarray(values)[trip]
     write_table(path, columns)
 
 
@@ -115,7 +142,7 @@ def _steps(table: Table, step: Field, net: Network) -> np.ndarray:
     name = table.require(step)
     if step is LINK_INDEX:
         return _whole_numbers(table, name)
-    if step is not LINK_ID:
+    if step is not STEP_LINK_ID:
         return net.node_ids[table.nodes(name, net)]
     if "link_id" not in net.labels:
         raise InputError(f"{table.source} names links by id, but the network has no link_id column")

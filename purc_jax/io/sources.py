@@ -1,9 +1,11 @@
 """Tell the format of a source, and open it."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, TypeAlias, TypedDict, TypeGuard, Unpack
 
 from ..errors import InputError
 from .delimited import read_delimited
@@ -11,9 +13,14 @@ from .fields import Field
 from .frames import is_frame, table_from_frame
 from .parquet import read_parquet
 from .table import Table
-from .text import decode, read_bytes, suffix_of
+from .text import PathLike, decode, read_bytes, suffix_of
 from .tntp import TntpFile, has_metadata
 from .xlsx import read_xlsx
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "PathLike | pd.DataFrame"
 
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as .xlsx or CSV",
@@ -37,7 +44,9 @@ class TableOptions(TypedDict, total=False):
     decimal: str | None
 
 
-def read_table(source: Any, expect: Sequence[Field] = (), **options: Unpack[TableOptions]) -> Table:
+def read_table(
+    source: Source, expect: Sequence[Field] = (), **options: Unpack[TableOptions]
+) -> Table:
     """Read a CSV, TSV, Parquet or xlsx file, or a pandas frame.
 
     The fields in `expect` serve to find the header under a title, and the sheet in a workbook.
@@ -48,7 +57,7 @@ def read_table(source: Any, expect: Sequence[Field] = (), **options: Unpack[Tabl
     return table
 
 
-def open_source(source: Any, expect: Sequence[Field], options: TableOptions) -> Table | TntpFile:
+def open_source(source: Source, expect: Sequence[Field], options: TableOptions) -> Table | TntpFile:
     """Open a source by what it holds; the suffix of a file decides only for TNTP."""
     if unknown := set(options) - set(TableOptions.__annotations__):
         raise TypeError(f"unexpected keyword argument '{unknown.pop()}'")
@@ -66,7 +75,7 @@ def open_source(source: Any, expect: Sequence[Field], options: TableOptions) -> 
     return dataclasses.replace(table, columns=columns, decimal=decimal)
 
 
-def is_path(source: Any) -> bool:
+def is_path(source: object) -> TypeGuard[PathLike]:
     """Whether a source names a file or a folder."""
     return isinstance(source, str | os.PathLike)
 

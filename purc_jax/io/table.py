@@ -2,15 +2,14 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..errors import InputError
-from ..network import Network, id_array
+from ..network import Id, Network, id_array
 from . import cells
 from .fields import Field
 from .notices import warn
@@ -99,6 +98,16 @@ class Table:
             raise self.number_error(bad[0], name)
         return values
 
+    def numeric_columns(self, names: Iterable[str]) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+        """The columns that hold only numbers, and for each other one the reason."""
+        numbers, unusable = {}, {}
+        for name in names:
+            try:
+                numbers[name] = self.numbers(name)
+            except InputError as error:
+                unusable[name] = str(error)
+        return numbers, unusable
+
     def number_error(self, row: int, name: str) -> InputError:
         """The error for a cell that should hold a number."""
         cell = cells.text_column(self._column(name)[row : row + 1].tolist())[0]
@@ -108,11 +117,10 @@ class Table:
     def ids(self, *names: str) -> np.ndarray:
         """Columns of ids, one after the other: integers if all of them are, and else strings."""
         parts = [self._distinct_ids(name) for name in names]
-        labels: list[Any] = [label for distinct, _ in parts for label in distinct]
+        labels = [label for distinct, _ in parts for label in distinct]
         keep_text = self.typed and all(self._column(name).dtype == cells.TEXT for name in names)
-        if not keep_text and all(map(cells.is_integer, labels)):
-            labels = list(map(int, labels))
-        elif not keep_text and (grouped := cells.grouped_integer(labels)):
+        are_integers = not keep_text and all(map(cells.is_integer, labels))
+        if not (keep_text or are_integers) and (grouped := cells.grouped_integer(labels)):
             warn(
                 f"{self.source}: ids are read as text, because '{grouped}' is no plain integer; "
                 "if it has a thousands separator, save the ids without"
@@ -121,14 +129,14 @@ class Table:
         index = np.concatenate(
             [start + rows for start, (_, rows) in zip(starts, parts, strict=False)]
         )
-        return id_array(labels)[index]
+        return id_array(list(map(int, labels)) if are_integers else labels)[index]
 
     def nodes(self, name: str, net: Network) -> Int[np.ndarray, " rows"]:
         """A column of node ids as positions in `net`."""
         return self.lookup(name, node_positions(net), "node")
 
     def lookup(
-        self, name: str, positions: Mapping[Any, int], noun: str, *, strict: bool = True
+        self, name: str, positions: Mapping[Id, int], noun: str, *, strict: bool = True
     ) -> Int[np.ndarray, " rows"]:
         """The `positions` of a column of ids. An unknown id is an error, or −1 if not `strict`."""
         distinct, rows = self._distinct_ids(name)
@@ -155,7 +163,7 @@ class Table:
     def _distinct_ids(self, name: str) -> tuple[list[str], Int[np.ndarray, " rows"]]:
         """The distinct ids of a column as text, and which of them each row has."""
         column = self._column(name)
-        seen: dict[Any, int] = {}
+        seen: dict[object, int] = {}
         rows = np.fromiter((seen.setdefault(cell, len(seen)) for cell in column), np.int32)
         distinct = [cells.cell_text(cell) for cell in np.array(list(seen), column.dtype).tolist()]
         for index, label in enumerate(distinct):
@@ -193,17 +201,17 @@ class Table:
         return set(map(cells.proven_decimal, texts)) - {None}
 
 
-def node_positions(net: Network) -> dict[Any, int]:
+def node_positions(net: Network) -> dict[Id, int]:
     """The position of each node, by id."""
     return {node: position for position, node in enumerate(net.node_ids.tolist())}
 
 
-def listing(items: Sequence[Any] | np.ndarray, most: int = 30) -> str:
+def listing(items: Sequence[object] | np.ndarray, most: int = 30) -> str:
     """The first few items, for a message."""
     return ", ".join(str(item)[:40] for item in items[:most]) + (", …" if len(items) > most else "")
 
 
-def _position(label: str, positions: Mapping[Any, int]) -> int:
+def _position(label: str, positions: Mapping[Id, int]) -> int:
     """Find an id however the file spells it: as text, as an integer, or guarded by a quote."""
     for spelling in (label, label.removeprefix("'")):
         if spelling in positions:

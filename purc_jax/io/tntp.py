@@ -1,15 +1,17 @@
 """TNTP, the text format of the Transportation Networks for Research collection."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..demand import Trips
 from ..errors import InputError
 from ..network import Network
 from .cells import parse_number
@@ -20,6 +22,9 @@ from .notices import warn
 from .rows import Row, stack_rows
 from .table import Table
 from .trips import trips_from_pairs
+
+if TYPE_CHECKING:
+    from ..demand import Trips
 
 LINK_COLUMNS = [
     "init_node",

@@ -1,19 +1,23 @@
 """Trip tables, in long form or as a matrix."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..demand import OD, Trips
 from ..errors import InputError
-from ..network import Network
+from ..network import Id, Network
 from .cells import TEXT, parse_number, plain_id
 from .fields import DESTINATION, FROM, ORIGIN, STANDARD_ATTRIBUTES, TO, VOLUME, name_key
 from .notices import warn
 from .table import Table, listing, node_positions
+
+if TYPE_CHECKING:
+    from ..demand import Trips
 
 
 def trips_from_table(table: Table, net: Network) -> Trips:
@@ -38,13 +42,20 @@ def trips_from_table(table: Table, net: Network) -> Trips:
 def trips_from_pairs(
     table: Table, net: Network, origin: str, destination: str, volume: str
 ) -> Trips:
-    """The trips in three named columns, without those of zero volume."""
+    """The trips in three named columns, without those of zero volume. Others are attributes."""
+    from ..demand import (
+        OD,
+        TravelerAttributes,
+        Trips,
+    )  # here, so that networks are read without JAX
+
     volumes = table.numbers(volume)
     _check_volumes(table, volume, volumes)
     if not volumes.all():
         table, volumes = table.take(volumes > 0), volumes[volumes > 0]
     ends = (table.lookup(name, *_places(net, name)) for name in (origin, destination))
-    return Trips(OD(*ends), volumes)
+    others = [name for name in table.header if name not in (origin, destination, volume)]
+    return Trips(OD(*ends), volumes, TravelerAttributes(*table.numeric_columns(others)))
 
 
 def trips_from_matrix(
@@ -54,6 +65,8 @@ def trips_from_matrix(
     net: Network,
 ) -> Trips:
     """The cells above zero. The first column of each table holds the ids along that axis."""
+    from ..demand import OD, Trips
+
     rows, columns = np.nonzero(volumes)
     od = OD(_axis_positions(origins, rows, net), _axis_positions(destinations, columns, net))
     return Trips(od, volumes[rows, columns].astype(np.float64))
@@ -73,7 +86,7 @@ def _axis_positions(axis: Table, used: np.ndarray, net: Network) -> Int[np.ndarr
     return positions[used]
 
 
-def _places(net: Network, column: str) -> tuple[Mapping[Any, int], str]:
+def _places(net: Network, column: str) -> tuple[Mapping[Id, int], str]:
     """What the ids in a column name: zones, where these have ids of their own, and else nodes."""
     nodes = node_positions(net)
     zones_are_nodes = all(nodes.get(zone) == position for zone, position in net.zones.items())

@@ -1,13 +1,13 @@
 """The writers: link flows and skims, with the user's own ids."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
 
-from ..demand import OD
 from ..errors import InputError
 from ..network import Network, id_array
 from .atomic import atomic_write, check_output
@@ -17,6 +17,12 @@ from .geojson import check_coordinates, write_geojson
 from .omx import write_omx
 from .parquet import write_parquet
 from .text import PathLike
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from jaxtyping import ArrayLike, Float
+
+    from ..demand import OD
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
 FLOW_SUFFIXES = (*TABLE_SUFFIXES, ".geojson")
@@ -54,7 +60,9 @@ def write_flows(
         write_geojson(draft, net, columns)
 
 
-def flows_frame(net: Network, flow: Float[ArrayLike, " links"], **more_columns: ArrayLike) -> Any:
+def flows_frame(
+    net: Network, flow: Float[ArrayLike, " links"], **more_columns: ArrayLike
+) -> pd.DataFrame:
     """A pandas frame with one row a link, in input order.
 
     Its columns are `link_id` if the network has one, `from_node`, `to_node`, `flow`, and then
@@ -84,7 +92,7 @@ def write_skims(path: PathLike, net: Network, od: OD, columns: Mapping[str, Arra
         )
 
 
-def skims_frame(net: Network, od: OD, columns: Mapping[str, ArrayLike]) -> Any:
+def skims_frame(net: Network, od: OD, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
     """A pandas frame with one row a pair: the node ids `origin` and `destination`, then `columns`.
 
     Where zones have ids of their own, these follow as `origin_zone` and `destination_zone`.
@@ -120,8 +128,8 @@ def _ends(net: Network, od: OD) -> np.ndarray:
 
 def _zone_ids(net: Network, nodes: np.ndarray) -> np.ndarray | None:
     zone_at = {position: zone for zone, position in net.zones.items()}
-    zones = [zone_at.get(node) for node in nodes.tolist()]
-    return None if None in zones else id_array(zones)
+    zones = [zone_at[node] for node in nodes.tolist() if node in zone_at]
+    return id_array(zones) if len(zones) == len(nodes) else None
 
 
 def _extend(

@@ -1,12 +1,14 @@
 """Excel workbooks, through openpyxl."""
 
+from __future__ import annotations
+
 import io
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError, import_extra
 from .cells import cell_text
@@ -14,6 +16,9 @@ from .fields import Field
 from .limits import check_size
 from .rows import HEADER_SEARCH_ROWS, Row, named_header, table_from_rows
 from .table import Table, listing
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
 
 # The XML parsers that openpyxl may use both raise a kind of SyntaxError.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, SyntaxError, ValueError)
@@ -45,11 +50,11 @@ def read_xlsx(
 
 def _choose_sheet(
     source: str,
-    pages: list[Any],
+    pages: list[Worksheet],
     expect: Sequence[Field],
     columns: Mapping[str, str],
     sheet: str | None,
-) -> Any:
+) -> Worksheet:
     if sheet is not None:
         chosen = [page for page in pages if page.title.casefold() == sheet.casefold()]
     else:
@@ -64,13 +69,13 @@ def _choose_sheet(
     return chosen[0]
 
 
-def _rows(page: Any) -> Iterator[Row]:
+def _rows(page: Worksheet) -> Iterator[Row]:
     page.reset_dimensions()  # some programs declare too few rows, and the rest would be lost
     for line, values in enumerate(page.iter_rows(values_only=True), 1):
         yield line, [_cell(value) for value in values]
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     text = cell_text(value)
     # A fourth decimal shows that the point of a stored 1.234 is no thousands separator.
     return (

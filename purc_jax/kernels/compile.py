@@ -3,33 +3,39 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, cast
 
 import numba
 import numpy as np
 
-_njit: Any = numba.njit
+Function = TypeVar("Function", bound=Callable[..., object])
+Int = int | np.int64
+
 # Without Numba's runtime (`_nrt`), passing a workspace costs no reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing and releases the GIL, and cache it on disk."""
     # Numba's cache misses changes to a callee in another file, unless the name changes with them.
     function.__qualname__ += "_" + hashlib.blake2b(_SOURCES, digest_size=6).hexdigest()
-    return _njit(nogil=True, cache=True, **_OPTIONS)(function)
+    return _compiled(function, _OPTIONS | {"nogil": True, "cache": True})
 
 
-def step(function: Callable[..., Any]) -> Any:
+def step(function: Function) -> Function:
     """Compile a function that only kernels call; it is cached as part of them."""
-    return _njit(**_INTERNAL)(function)
+    return _compiled(function, _INTERNAL)
 
 
-def inline(function: Callable[..., Any]) -> Any:
+def inline(function: Function) -> Function:
     """Compile a step of an inner loop into its callers."""
-    return _njit(forceinline=True, **_INTERNAL)(function)
+    return _compiled(function, _INTERNAL | {"forceinline": True})
+
+
+def _compiled(function: Function, options: dict[str, object]) -> Function:
+    return cast(Function, numba.njit(**options)(function))  # type: ignore[call-overload]
 
 
 def indices(size: int) -> np.ndarray:

@@ -3,13 +3,23 @@
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from contextvars import ContextVar, copy_context
+from typing import TypeVar
 
 from ..errors import InputError
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Travelers times links in one task: 8 MB if dense, and about 50 ms of solving.
+BLOCK_ENTRIES = 2**20
+
+# True while tasks write into memory that is gone once their caller returns, as XLA's buffers are.
+memory_is_borrowed = ContextVar("memory_is_borrowed", default=False)
+
+_errors: ContextVar[Sequence[BaseException]] = ContextVar("errors", default=())
 _chosen_count: int | None = None
 # Threads start on demand, so the limit costs nothing.
 _pool = ThreadPoolExecutor(1024, thread_name_prefix="purc")
@@ -36,31 +46,65 @@ def get_num_threads() -> int:
     return os.cpu_count() or 1
 
 
-def parallel_map(task: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
-    """`task` of each item; each thread takes the next item when it comes free."""
+def on_another_thread(task: Callable[[], Result]) -> Future[Result]:
+    """Start a task, unless the `parallel_each` that asks for it has failed meanwhile."""
+    if _errors.get():
+        raise CancelledError
+    return _pool.submit(copy_context().run, task)
+
+
+def parallel_each(
+    task: Callable[[Item], Result],
+    items: Sequence[Item],
+    collect: Callable[[Result], object] = lambda _: None,
+) -> None:
+    """Run `task` on each item; each thread takes the next when it comes free.
+
+    `collect` gets the results one at a time and in order, so sums do not depend on the threads.
+    After an exception no further item starts.
+    """
+    waiting, lock, collected = iter(enumerate(items)), threading.Lock(), 0
     results: dict[int, Result] = {}
-    count = len(items)
-    waiting, lock = iter(range(count)), threading.Lock()
+    errors: list[BaseException] = []
 
     def work() -> None:
-        while True:
-            with lock:
-                index = next(waiting, None)
-            if index is None:
-                return
-            results[index] = task(items[index])
+        nonlocal collected
+        _errors.set(errors)
+        try:
+            while not errors:
+                with lock:
+                    turn = next(waiting, None)
+                if turn is None:
+                    return
+                results[turn[0]] = task(turn[1])
+                with lock:
+                    while collected in results:
+                        collect(results.pop(collected))
+                        collected += 1
+        except BaseException as error:
+            errors.append(error)
 
-    helpers = [_pool.submit(work) for _ in range(min(get_num_threads(), count) - 1)]
+    helpers: list[Future[None]] = []
     try:
-        work()
-    finally:
-        for helper in helpers:
-            helper.result()
-    return [results[index] for index in range(count)]
+        for _ in range(min(get_num_threads(), len(items)) - 1):
+            helpers.append(on_another_thread(work))
+        copy_context().run(work)
+        if not errors:
+            wait(helpers)
+    except BaseException as error:
+        errors.append(error)
+    while memory_is_borrowed.get() and not all(helper.done() for helper in helpers):
+        with suppress(KeyboardInterrupt):
+            wait(helpers)
+    if errors:
+        # The list must stay non-empty for the helpers, but not tie the error to its own traceback.
+        errors.append(CancelledError())
+        raise errors.pop(0)
 
 
-def split(count: int, largest: int) -> list[slice]:
-    """Cut `count` items into blocks that shrink toward the end, so threads finish together."""
+def split(count: int, links: int) -> list[slice]:
+    """Cut dense rows into blocks that shrink toward the end, so threads finish together."""
+    largest = max(BLOCK_ENTRIES // links, 1)
     blocks, start, parts = [], 0, 2 * get_num_threads()
     while start < count:
         size = min(largest, -(-(count - start) // parts))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._jax.batching import Context, batch_call
+from .._jax.batching import Context, Method, batch_call
 from .._jax.host import shaped
 from ..errors import InputError
 from ..network.graph import Graph
@@ -46,7 +46,7 @@ class Laplacian(eqx.Module):
         sizes = ordering(graph).fill + 1, graph.num_nodes
         shapes = tuple(shaped(conductance.dtype, size) for size in sizes)
         conductance = jax.lax.stop_gradient(conductance)
-        share, pivot = batch_call(_factorise, shapes, backend, graph, conductance, ground)
+        share, pivot = batch_call(Method(_factorise), shapes, backend, graph, conductance, ground)
         return Laplacian(graph, share, pivot, backend)
 
     def balance(
@@ -54,7 +54,7 @@ class Laplacian(eqx.Module):
     ) -> tuple[Float[Array, " nodes"], Float[Array, " links"]]:
         """The `u` and `Aᵀu` for which `current + g Aᵀu` has this net inflow."""
         args = self.backend, self.graph, self.share, self.pivot, inflow, current
-        return batch_call(_balance, (inflow, current), *args)
+        return batch_call(Method(_balance), (inflow, current), *args)
 
 
 def respond(
@@ -79,7 +79,7 @@ def respond(
     def potentials(_: object, inflow: Array) -> Array:
         if factored is not None:
             return factored.balance(inflow, jnp.zeros(graph.num_links, inflow.dtype))[0]
-        return batch_call(_potentials, inflow, backend, graph, inflow, fixed, ground)
+        return batch_call(Method(_potentials), inflow, backend, graph, inflow, fixed, ground)
 
     driven = conductance * jnp.where(conductance > 0, force, 0)
     needed = -graph.net_inflow(driven) if inflow is None else inflow - graph.net_inflow(driven)
@@ -93,7 +93,7 @@ def respond(
         return jnp.where(conducts, current, 0) / jnp.where(conducts, conductance, 1)
 
     def circulation(_: object, force: Array) -> Array:
-        return batch_call(_circulation, force, backend, graph, force, fixed, ground)
+        return batch_call(Method(_circulation), force, backend, graph, force, fixed, ground)
 
     return jax.lax.custom_linear_solve(resistance, force, circulation, symmetric=True), potential
 

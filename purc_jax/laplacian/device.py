@@ -7,7 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax.batching import Context, over_rows
+from .._jax.batching import Context
+from .._jax.elementwise import Values
+from .._jax.rows import over_rows
 from ..network.graph import Graph
 from .conductance import Conductance
 from .ordering import ordering
@@ -95,11 +97,11 @@ def circulation(
     return driven + dense * over_rows(graph.tension, potential)
 
 
-def _get(values: Array, index: Array | np.ndarray) -> Array:
+def _get(values: Array, index: Values) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _add(values: Array, index: Array | np.ndarray, amounts: Array) -> Array:
+def _add(values: Array, index: Values, amounts: Array) -> Array:
     return values.at[index].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
 
 

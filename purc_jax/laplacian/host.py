@@ -2,27 +2,26 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._jax.batching import Context
-from .._jax.host import host_call, rows_of, shaped
-from ..kernels.active_set.runner import compress, owners
+from .._jax.host import host_call, shaped
+from .._jax.rows import rows_of
 from ..kernels.compile import read_only
 from ..kernels.elimination.circuits import Circuits
 from ..kernels.elimination.vectorised import WIDTH, Packed, balance_rows, factorise_rows
 from ..kernels.pool import Pool
-from ..kernels.threads import parallel_map, split
+from ..kernels.sparse import compress, owners
+from ..kernels.threads import parallel_each, split
 from ..network.graph import Graph
 from .conductance import Conductance
 from .ordering import ordering
 
 Entries = tuple[np.ndarray, np.ndarray]
-SMALL_NETWORK = 500  # links
-BLOCK_ENTRIES = 2**21  # of a dense array, in one task
+SMALL_NETWORK = 500  # links; below about that, a task is shorter than waking a thread
 
 
 def factorise(
@@ -59,7 +58,7 @@ def _on_all_links(
 ) -> tuple[Array, Array]:
     """Run `kernel(workspace, inputs, outputs)` on blocks of rows, always in float64."""
     dtype, pool = args[0].dtype, _workspaces(graph)
-    size = WIDTH * max(2**12 // graph.num_links, 1)
+    size = WIDTH * max(2**12 // graph.num_links, 1)  # enough to outweigh a call from Python
     blocks = [slice(row, row + size) for row in range(0, context.size, size)]
 
     def fill(out: tuple[np.ndarray, np.ndarray], *inputs: np.ndarray) -> None:
@@ -78,7 +77,7 @@ def _on_all_links(
     return host_call(context.platform, fill, shapes, *args)
 
 
-def potentials(context: Context, graph: Graph, *args: Any) -> Float[Array, "rows nodes"]:
+def potentials(context: Context, graph: Graph, *args: PyTree) -> Float[Array, "rows nodes"]:
     position = np.argsort(ordering(graph).rank)
 
     def answer(circuits: Circuits, inflow: np.ndarray) -> tuple[Entries, np.ndarray]:
@@ -88,7 +87,7 @@ def potentials(context: Context, graph: Graph, *args: Any) -> Float[Array, "rows
     return _on_conducting_links(context, graph, answer, *args)
 
 
-def circulation(context: Context, graph: Graph, *args: Any) -> Float[Array, "rows links"]:
+def circulation(context: Context, graph: Graph, *args: PyTree) -> Float[Array, "rows links"]:
     def answer(circuits: Circuits, force: np.ndarray) -> tuple[Entries, np.ndarray]:
         links = owners(circuits.active.start), circuits.active.link
         return links, circuits.respond(force[links])[0]
@@ -107,7 +106,9 @@ def _on_conducting_links(
     """Factor and solve at the cost of the conducting links alone. The result replaces `drive`."""
     order = ordering(graph)
 
-    def fill(out: np.ndarray, drive: np.ndarray, conductance: Any, ground: np.ndarray) -> None:
+    def fill(
+        out: np.ndarray, drive: np.ndarray, conductance: Conductance, ground: np.ndarray
+    ) -> None:
         def run(rows: slice) -> None:
             carrier, base, rate = (rows_of(part, rows) for part in conductance)
             active = compress(carrier)
@@ -119,7 +120,7 @@ def _on_conducting_links(
             out[rows] = 0
             out[rows][entries] = values
 
-        _run_blocks(run, split(context.size, max(BLOCK_ENTRIES // graph.num_links, 1)), graph)
+        _run_blocks(run, split(context.size, graph.num_links), graph)
 
     shape = shaped(drive.dtype, context.size, drive.shape[1])
     reuse = {0: 0} if len(drive) == context.size else None
@@ -132,4 +133,4 @@ def _run_blocks(run: Callable[[slice], None], blocks: list[slice], graph: Graph)
         for rows in blocks:
             run(rows)
     else:
-        parallel_map(run, blocks)
+        parallel_each(run, blocks)

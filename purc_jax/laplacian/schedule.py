@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.compile import offsets
+from ..kernels.sparse import place_in_run
 from ..network.graph import Graph
 from .ordering import ordering
 
@@ -89,12 +90,12 @@ def _chunk(
     key = phase * (padding[0] + 1) + target
     by_key = np.argsort(key, kind="stable")
     key, phase, target = key[by_key], phase[by_key], target[by_key]
-    place = _place_in_run(key) % width
+    place = place_in_run(key) % width
     opens_row = place == 0
     row_phase = phase[opens_row]
     phases = len(np.unique(row_phase))
     height = int(np.clip(len(row_phase) // max(3 * phases, 1), 8, 1024))
-    row_place = _place_in_run(row_phase) % height
+    row_place = place_in_run(row_phase) % height
     row_chunk = np.cumsum(row_place == 0) - 1
     chunks = int(row_chunk.max(initial=0)) + 1
 
@@ -106,9 +107,3 @@ def _chunk(
         packed[:, index] = padding[index + 1]
         packed[row_chunk[row], index, row_place[row], place] = operand[by_key]
     return Chunks(targets, packed)
-
-
-def _place_in_run(keys: np.ndarray) -> np.ndarray:
-    """Each entry's distance from the first with the same key; the keys are sorted."""
-    position = np.arange(len(keys))
-    return position - np.maximum.accumulate(np.where(np.diff(keys, prepend=-1) != 0, position, 0))

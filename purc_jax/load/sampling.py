@@ -3,16 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from ..demand import OD, Routes, Trips
+from .._jax.parameters import is_traced
+from .._jax.rows import map_arrays
+from ..demand import OD, Cost, Routes
 from ..errors import InputError
 from ..network import Network
 from ..perturbations import AbstractPerturbation
-from ..solve.traveler import checked_solver
-from ..solvers import AbstractSolver
-from ..solvers.solution import is_traced
-from .sparse_solve import SparseSolver, distinct_pairs
+from ..solvers import AbstractSolver, checked_solver
+from .choices import Choices
+from .travelers import Travelers, distinct
 
 LONGEST_ROUTE = 100_000  # links; only flow that circles thousands of times comes near it
 
@@ -20,7 +21,7 @@ LONGEST_ROUTE = 100_000  # links; only flow that circles thousands of times come
 def sample_routes(
     key: PRNGKeyArray,
     net: Network,
-    cost: Float[ArrayLike, " links"],
+    cost: Cost,
     h: AbstractPerturbation,
     ods: OD,
     *,
@@ -36,18 +37,30 @@ def sample_routes(
     if not np.size(ods.origin):
         raise InputError("there are no pairs to draw routes for")
     random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
-    pairs, which = distinct_pairs(ods)
-    trips = Trips(pairs, np.ones(len(pairs)))
-    with jax.enable_x64(), SparseSolver(net, h, trips, checked_solver(solver)) as table:
-        table.solve(np.asarray(cost, np.float64))
-        flows = table.flows().tocoo()
+    with jax.enable_x64():
+        everyone = map_arrays(np.asarray, Travelers.one_each(net, cost, h, ods, np.float64))
+    _, coefficients, offset = everyone.cost
+    traits = [coefficients] if coefficients.ndim == 2 else []
+    first, which = distinct(
+        everyone.od, *(traits if offset.ndim == 1 else [np.arange(len(offset))])
+    )
+    pairs = everyone.od[first]
+    entries: list[tuple[np.ndarray, ...]] = []
+    with Choices(everyone.map_pairs(lambda part: part[first]), checked_solver(solver)) as choices:
+        choices.visit(lambda block: (block.pair, block.link, block.flow), entries.append)
+        choices.raise_failures(which)
+    pair, link, flow = map(np.concatenate, zip(*entries, strict=True))
 
     # Stopping is one more way to leave the destination, with the trip's own unit of flow.
-    pair = np.concatenate([flows.row, np.arange(len(pairs))]).astype(np.int64)
-    place = pair * net.num_nodes + np.concatenate([net.tail[flows.col], pairs.destination])
-    order = np.argsort(place, kind="stable")
-    place, link = place[order], np.concatenate([flows.col, np.full(len(pairs), -1)])[order]
-    flow = np.concatenate([flows.data, np.ones(len(pairs))])[order]
+    pair = np.concatenate([pair, np.arange(len(pairs))])
+    place = pair * net.num_nodes + np.concatenate([net.tail[link], pairs.destination])
+    link = np.concatenate([link, np.full(len(pairs), -1)])
+    order = np.lexsort((link % (net.num_links + 1), place))
+    place, link, flow = (
+        place[order],
+        link[order],
+        np.concatenate([flow, np.ones(len(pairs))])[order],
+    )
     _, first, count = np.unique(place, return_index=True, return_counts=True)
     reached = np.cumsum(flow / np.repeat(np.add.reduceat(flow, first), count))
 

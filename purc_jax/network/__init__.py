@@ -1,6 +1,6 @@
 """The road network: its graph, and the columns of its link table."""
 
 from .graph import Graph
-from .network import Attributes, Network, UnknownColumnError, id_array
+from .network import Attributes, Id, Network, UnknownColumnError, id_array
 
-__all__ = ["Attributes", "Graph", "Network", "UnknownColumnError", "id_array"]
+__all__ = ["Attributes", "Graph", "Id", "Network", "UnknownColumnError", "id_array"]

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike as NumpyLike
 
 from ..errors import InputError
 from .graph import Graph, Static, frozen
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from jaxtyping import ArrayLike, Bool, Float, Int
 
     from ..demand import OD
+
+Id = int | str
+Ids = NumpyLike | Iterable[Id]
 
 
 class UnknownColumnError(InputError, KeyError):
@@ -72,14 +76,14 @@ class Network(Static):
 
     def __init__(
         self,
-        node_ids: Any,
+        node_ids: Ids,
         tail: Int[ArrayLike, " links"],
         head: Int[ArrayLike, " links"],
         attributes: Mapping[str, ArrayLike] | None = None,
         *,
-        labels: Mapping[str, Any] | None = None,
+        labels: Mapping[str, NumpyLike] | None = None,
         coordinates: Float[ArrayLike, "nodes 2"] | None = None,
-        zones: Mapping[Any, int] | None = None,
+        zones: Mapping[Id, int] | None = None,
         no_through: Bool[ArrayLike, " nodes"] | None = None,
     ) -> None:
         node_ids = id_array(node_ids)
@@ -118,7 +122,7 @@ class Network(Static):
             raise InputError(f"node id {repeated!r} is given twice")
 
     @classmethod
-    def from_links(cls, tail_ids: Any, head_ids: Any, **attributes: Any) -> "Network":
+    def from_links(cls, tail_ids: Ids, head_ids: Ids, **attributes: NumpyLike) -> "Network":
         """Build a network from the node ids (ints or strings) at the ends of each link.
 
         Keywords become `attributes`, or `labels` if they hold text; a scalar applies to every
@@ -142,16 +146,16 @@ class Network(Static):
             (numbers if column.dtype.kind in "biuf" else labels)[name] = column
         return cls(ids, tail, head, numbers, labels=labels)
 
-    def replace(self, **changes: Any) -> "Network":
+    def replace(self, **changes: object) -> "Network":
         """A copy with some of the constructor's arguments changed, such as `coordinates`."""
         names = inspect.signature(Network).parameters
-        return Network(**{name: getattr(self, name) for name in names} | changes)
+        return Network(**{name: getattr(self, name) for name in names} | changes)  # type: ignore[arg-type]
 
     @cached_property
-    def _position(self) -> dict[Any, int]:
+    def _position(self) -> dict[Id, int]:
         return {node: index for index, node in enumerate(self.node_ids.tolist())}
 
-    def positions(self, ids: Any) -> Int[np.ndarray, "..."]:
+    def positions(self, ids: Ids) -> Int[np.ndarray, "..."]:
         """The positions of node ids, in the same shape."""
         if (jax := sys.modules.get("jax")) and isinstance(ids, jax.core.Tracer):
             raise InputError(
@@ -168,7 +172,7 @@ class Network(Static):
             ) from None
         return np.array(found, np.int32).reshape(ids.shape)
 
-    def od(self, origin: Any, destination: Any) -> OD:
+    def od(self, origin: Ids, destination: Ids) -> OD:
         """The trip between two node ids. Arrays of ids broadcast, and give a batch."""
         from ..demand import OD
 
@@ -186,7 +190,7 @@ class Network(Static):
         return f"Network({self.num_nodes} nodes, {self.num_links} links, attributes: {columns})"
 
 
-def id_array(ids: Any) -> np.ndarray:
+def id_array(ids: Ids) -> np.ndarray:
     """Node ids as an array that loses nothing: int64, strings, or objects where they mix."""
     if getattr(getattr(ids, "dtype", None), "kind", None) in ("i", "U"):
         array = np.asarray(ids)
@@ -199,8 +203,8 @@ def id_array(ids: Any) -> np.ndarray:
     return np.array(plain, str if all_text else object).reshape(boxed.shape)
 
 
-def _plain_id(node: Any) -> int | str:
-    node = node.item() if getattr(node, "shape", None) == () else node
+def _plain_id(node: object) -> Id:
+    node = np.asarray(node).item() if getattr(node, "shape", None) == () else node
     if isinstance(node, int | str):
         return node
     if isinstance(node, float) and node.is_integer() and abs(node) <= 2**53:

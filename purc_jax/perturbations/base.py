@@ -1,16 +1,15 @@
 """What a perturbation is, and how the parts that a user leaves out are derived."""
 
 import abc
-from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax.elementwise import as_float, derivative, invert
+from .._jax.parameters import require
 from ..errors import InputError
 
 PerLink = Float[Array, "*batch links"]
@@ -87,25 +86,6 @@ class AbstractPerturbation(eqx.Module):
 
     def _tension_at(self, x: PerLink) -> PerLink:
         return invert(self.flow, jnp.maximum(x, 1e6 * jnp.finfo(x.dtype).tiny), positive=False)
-
-
-def parameter(values: ArrayLike | Sequence[float]) -> Array:
-    """A float array. Concrete values stay concrete, so that they are checked under `jit` too."""
-    with jax.ensure_compile_time_eval():
-        return as_float(values)
-
-
-def require(name: str, values: Any, holds: Callable[[Any], Any], what: str) -> None:
-    """Refuse a bad concrete parameter. A traced one is caught by `is_valid` during the solve."""
-    if isinstance(values, jax.core.Tracer):
-        return
-    array = np.asarray(values)
-    bad = np.argwhere(~np.atleast_1d(holds(array) & np.isfinite(array)))
-    if len(bad):
-        where = "" if array.ndim == 0 else f" at index {', '.join(map(str, bad[0]))}"
-        others = f" (and at {len(bad) - 1} more)" if len(bad) > 1 else ""
-        found = np.atleast_1d(array)[tuple(bad[0])]
-        raise InputError(f"{name} must be {what} and finite, but is {found}{where}{others}")
 
 
 class AbstractScaledPerturbation(AbstractPerturbation):

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jax.parameters import parameter, require
 from ..errors import InputError
-from .base import AbstractScaledPerturbation, parameter, require
+from .base import AbstractScaledPerturbation
 
 
 def _positive_part(eta: Array) -> Array:

@@ -1,6 +1,8 @@
 """What all maps share: the frame, the grey network, and bands beside its links."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,14 +11,19 @@ from ..demand import OD
 from ..errors import InputError
 from ..io.units import ground_scale
 from ..network import Network
-from .canvas import GREY, INK, Axes, literal, matplotlib, new_axes
+from .canvas import GREY, INK, literal, matplotlib, new_axes
 from .layout import MOST_NODES_TO_NAME, layout
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.transforms import Transform
 
 
 class Basemap:
     """A network on an Axes, in its own coordinates. Widths and offsets are in points."""
 
-    def __init__(self, net: Network, ax: Axes, focus: Bool[np.ndarray, " nodes"]) -> None:
+    def __init__(self, net: Network, ax: Axes | None, focus: Bool[np.ndarray, " nodes"]) -> None:
         """Draw the network in grey. A large one is framed around the nodes in `focus`."""
         self.net, self.is_small = net, net.num_nodes <= MOST_NODES_TO_NAME
         given = net.coordinates
@@ -75,12 +82,13 @@ class Basemap:
         if self.is_small and (moves := ~is_loop).any():
             self._arrowheads(links[moves], along[moves], offsets[moves], width, colors)
 
-    def name_nodes(self, colors: Any = "white") -> None:
+    def name_nodes(self, colors: str | np.ndarray = "white") -> None:
         """Draw each node of a small network as a disc with its id."""
         if not self.is_small:
             return
         shades = np.broadcast_to(matplotlib("colors").to_rgba_array(colors), (len(self.points), 4))
-        self.ax.scatter(*self.points.T, 270, shades, edgecolors=INK, linewidths=0.7, zorder=4)
+        x, y = self.points.T
+        self.ax.scatter(x, y, 270, shades, edgecolors=INK, linewidths=0.7, zorder=4)
         for node, point, shade in zip(self.net.node_ids, self.points, shades, strict=True):
             if not np.isfinite(point).all():
                 continue
@@ -98,14 +106,20 @@ class Basemap:
                 zorder=6,
             )
 
-    def mark_ends(self, od: OD | None) -> list[Any]:
+    def mark_ends(self, od: OD | None) -> list[Artist]:
         """Ring the origins and box the destinations; return the entries for a legend."""
         if od is None:
             return []
         entries = []
         ends = ("origin", od.origin, "o", "#1a9850"), ("destination", od.destination, "s", INK)
         for name, nodes, marker, color in ends:
-            style = {"marker": marker, "mec": color, "mew": 2, "mfc": "none", "ls": ""}
+            style: dict[str, Any] = {
+                "marker": marker,
+                "mec": color,
+                "mew": 2,
+                "mfc": "none",
+                "ls": "",
+            }
             x, y = self.points[np.unique(nodes)].T
             self.ax.plot(x, y, ms=22 if self.is_small else 11, zorder=5, gid=name, **style)
             entries.append(matplotlib("lines").Line2D([], [], ms=9, label=name, **style))
@@ -156,10 +170,10 @@ class Basemap:
         )
         self.ax.add_collection(heads, autolim=False)
 
-    def _from_points(self) -> Any:
+    def _from_points(self) -> Transform:
         return matplotlib("transforms").Affine2D().scale(1 / 72) + self.ax.figure.dpi_scale_trans
 
-    def _add_lines(self, lines: np.ndarray, **style: Any) -> None:
+    def _add_lines(self, lines: np.ndarray, **style: object) -> None:
         collection = matplotlib("collections").LineCollection(lines, **style)
         self.ax.add_collection(collection, autolim=False)
 

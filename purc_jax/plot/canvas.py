@@ -1,7 +1,9 @@
 """Where a picture is drawn, and how it is saved."""
 
+from __future__ import annotations
+
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,10 +11,12 @@ from ..errors import import_extra
 from ..io import atomic
 from ..io.text import PathLike
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 # Matplotlib is optional, so its types cannot be named here.
-Axes = Any
 
 BLUE, RED, GREY, INK = "#1f66b0", "#d1462f", "#c9ccd1", "#22262b"
 
@@ -27,7 +31,7 @@ def new_axes(size: tuple[float, float], panels: int = 1) -> Axes:
     return matplotlib("pyplot").subplots(1, panels, figsize=size, layout="constrained")[1]
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """The user's text, kept from being typeset as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -38,8 +42,8 @@ def check_output(path: PathLike) -> None:
     matplotlib("figure")
 
 
-def save(ax: Axes, path: PathLike, dpi: float = 200) -> None:
+def save(ax: Axes | np.ndarray, path: PathLike, dpi: float = 200) -> None:
     """Save the figure that holds `ax` as .png, .pdf, .svg or .jpg. No display is needed."""
     check_output(path)
     with atomic.atomic_write(path) as draft:
-        np.ravel(ax)[0].figure.figure.savefig(draft, dpi=dpi, bbox_inches="tight")
+        np.ravel(np.asarray(ax))[0].figure.figure.savefig(draft, dpi=dpi, bbox_inches="tight")

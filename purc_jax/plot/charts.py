@@ -1,13 +1,20 @@
 """Charts of a perturbation, and of a solver's progress."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError
-from .canvas import GREY, Axes, literal, matplotlib, new_axes
+from .canvas import GREY, literal, matplotlib, new_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ..perturbations import AbstractPerturbation
 
 Series = Float[ArrayLike, " steps"] | Mapping[str, Float[ArrayLike, " steps"]]
 
@@ -15,8 +22,13 @@ _SAMPLES = 401
 
 
 def perturbation(
-    h: Any, *, link: int = 0, max_flow: float = 2.0, label: str | None = None, ax: Axes = None
-) -> Axes:
+    h: AbstractPerturbation,
+    *,
+    link: int = 0,
+    max_flow: float = 2.0,
+    label: str | None = None,
+    ax: Axes | np.ndarray | None = None,
+) -> np.ndarray:
     """Draw one link's perturbation beside its conjugate, each with its derivative dashed.
 
     `ax`, like the result, is a pair of Axes: pass it back in to add another perturbation. A
@@ -25,7 +37,7 @@ def perturbation(
     if not 0 < max_flow < np.inf:
         raise InputError(f"max_flow must be a positive number, not {max_flow}")
 
-    def on_link(function: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:
+    def on_link(function: Callable[..., Array], points: np.ndarray) -> np.ndarray:
         values = np.asarray(function(points[:, None]))
         if values.shape[1] > 1 and not 0 <= link < values.shape[1]:
             raise InputError(f"link must be from 0 to {values.shape[1] - 1}, not {link}")
@@ -58,19 +70,22 @@ def perturbation(
     return panels
 
 
-def _two_panels(ax: Axes) -> np.ndarray:
+def _two_panels(ax: Axes | np.ndarray | None) -> np.ndarray:
     if ax is None:
-        return new_axes((9, 3.6), panels=2)
-    if np.size(ax) == 2:
-        return np.ravel(ax)
-    if np.size(ax) != 1:
-        raise InputError(f"ax must be one Axes or a pair of them, not {np.size(ax)}")
-    whole = np.ravel(ax)[0]
+        return np.asarray(new_axes((9, 3.6), panels=2))
+    given = np.ravel(np.asarray(ax))
+    if given.size == 2:
+        return given
+    if given.size != 1:
+        raise InputError(f"ax must be one Axes or a pair of them, not {given.size}")
+    whole = given[0]
     whole.set_axis_off()
     return np.array([whole.inset_axes((left, 0, 0.44, 1)) for left in (0, 0.56)])
 
 
-def convergence(residuals: Series, seconds: Series | None = None, *, ax: Axes = None) -> Axes:
+def convergence(
+    residuals: Series, seconds: Series | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Draw residuals on a log scale, against the step or against the `seconds` elapsed by then.
 
     To compare solvers, give mappings from a name to a series. NaN is left out, so a history may

@@ -5,10 +5,10 @@ from jaxtyping import Float, Int
 
 from ..network import Network
 
-MOST_NODES_TO_NAME = 60
-_PIVOTS = 50
-_MOST_NODES_TO_REFINE = 1200
-_REFINEMENTS = 60
+MOST_NODES_TO_NAME = 60  # more discs would overlap
+_PIVOTS = 50  # the usual number for pivot scaling
+_MOST_NODES_TO_REFINE = 1200  # refining takes memory and time for every two nodes
+_REFINEMENTS = 60  # by then the picture hardly moves
 
 
 def layout(net: Network) -> Float[np.ndarray, "nodes 2"]:

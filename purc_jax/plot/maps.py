@@ -1,6 +1,8 @@
 """Maps of flows, of changes in flow, and of potentials."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -9,7 +11,11 @@ from ..demand import OD
 from ..errors import InputError
 from ..network import Network
 from .basemap import Basemap, nodes_of
-from .canvas import BLUE, INK, RED, Axes, literal, matplotlib
+from .canvas import BLUE, INK, RED, literal, matplotlib
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 # Some perturbations leave a trace of flow on every link, which would hide the routes.
 _SMALLEST_SHARE = 1e-3
@@ -23,7 +29,7 @@ def flow_map(
     od: OD | None = None,
     largest: float | None = None,
     label: str = "flow",
-    ax: Axes = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw each link as a band whose width is its flow, to the right of its direction of travel.
 
@@ -48,7 +54,7 @@ def difference_map(
     od: OD | None = None,
     largest: float | None = None,
     label: str = "change in flow",
-    ax: Axes = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw `after − before` as in `flow_map`: red where the flow grew, and blue where it fell."""
     before, after = _per_link(net, before, "before"), _per_link(net, after, "after")
@@ -67,7 +73,7 @@ def potential_map(
     *,
     od: OD | None = None,
     label: str = "potential",
-    ax: Axes = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Colour each node by its potential. One that is not finite, as if unreachable, stays blank."""
     values = np.ma.masked_invalid(_shaped(potential, "potential", net.num_nodes, "node"))
@@ -82,10 +88,12 @@ def potential_map(
         basemap.name_nodes(colors)
     else:
         size = np.clip(30_000 / net.num_nodes, 3, 50)
-        basemap.ax.scatter(*basemap.points.T, size, colors, linewidths=0, zorder=3)
+        x, y = basemap.points.T
+        basemap.ax.scatter(x, y, size, colors, linewidths=0, zorder=3)
     if ends := basemap.mark_ends(od):
-        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
-        basemap.ax.legend(handles=ends, frameon=False, **place)
+        basemap.ax.legend(
+            handles=ends, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2
+        )
     return basemap.ax
 
 
@@ -96,8 +104,8 @@ def _band_map(
     od: OD | None,
     largest: float | None,
     key_color: str,
-    ax: Axes,
-) -> tuple[Basemap, list[Any]]:
+    ax: Axes | None,
+) -> tuple[Basemap, list[Artist]]:
     """Draw bands in proportion to `size`; return the map, and legend entries for the widths."""
     if largest is not None and not 0 < largest < np.inf:
         raise InputError(f"largest must be a positive number, not {largest}")
@@ -112,10 +120,16 @@ def _band_map(
     return basemap, key
 
 
-def _finish(basemap: Basemap, entries: list[Any], title: str) -> Axes:
+def _finish(basemap: Basemap, entries: list[Artist], title: str) -> Axes:
     basemap.name_nodes()
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "labelspacing": 0.8}
-    basemap.ax.legend(handles=entries, title=literal(title), frameon=False, **place)
+    basemap.ax.legend(
+        handles=entries,
+        title=literal(title),
+        frameon=False,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        labelspacing=0.8,
+    )
     return basemap.ax
 
 
@@ -126,7 +140,7 @@ def _round_steps(largest: float) -> list[float]:
     return [top, top / 2, top / 10]
 
 
-def _swatch(label: str, width: float, color: str) -> Any:
+def _swatch(label: str, width: float, color: str) -> Artist:
     return matplotlib("lines").Line2D([], [], lw=width, c=color, label=label, solid_capstyle="butt")
 
 

@@ -1,19 +1,19 @@
 """The resistive circuit of the paper's section 3.1, in which current may run either way."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.parameters import is_traced
+from .._jax.programs import jit
 from ..demand import OD, Demand
 from ..errors import InputError, Status
 from ..laplacian import Backend, Conductance, check_backend, respond
 from ..network import Network
 from ..perturbations import Quadratic
+from ..solvers.failures import Failures, guard
 from ..solvers.problem import Problem
-from ..solvers.solution import Failures, guard, is_traced
 
 
 class Circuit(eqx.Module):
@@ -48,11 +48,10 @@ def circuit(
     if not is_traced(resistance) and len(bad := np.flatnonzero(~(np.asarray(resistance) > 0))):
         raise InputError(f"the resistance of {net.graph.describe_link(bad[0])} must be positive")
     result, failures = _solve(Problem.build(net, resistance, Quadratic(), od), backend)
-    mark = guard(net.graph, failures)
-    return Circuit(*(part * mark for part in result))
+    return guard(net.graph, failures, Circuit(*result))
 
 
-@eqx.filter_jit
+@jit
 def _solve(problem: Problem, backend: Backend) -> tuple[tuple[Array, ...], Failures]:
     graph, resistance, b = problem.graph, problem.cost, problem.b
     conductance = Conductance.of(1 / resistance)
@@ -67,6 +66,6 @@ def _solve(problem: Problem, backend: Backend) -> tuple[tuple[Array, ...], Failu
     not_positive = resistance <= 0
     status = jnp.where(not_positive.any(), Status.INVALID_PERTURBATION.value, status)
     culprit = jnp.where(not_positive.any(), not_positive.argmax(), culprit)
-    od: Any = problem.demand if isinstance(problem.demand, OD) else None
+    od = problem.demand if isinstance(problem.demand, OD) else None
     result = current, voltage, power, power / jnp.where(total > 0, total, 1) ** 2
     return result, Failures(status, culprit, residual, od)

@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._jax.elementwise import as_float, dot
-from ..demand import Demand
+from .._jax.parameters import is_traced
+from .._jax.programs import jit
+from ..demand import Cost, Demand
 from ..errors import InputError
 from ..laplacian import Backend, Conductance, Laplacian, check_backend, respond
 from ..network import Network
@@ -18,7 +20,7 @@ from ..solve.derivative import conductance, is_active
 from ..solve.traveler import solve
 from ..solvers import AbstractSolver
 from ..solvers.problem import Problem
-from ..solvers.solution import Solution, is_traced
+from ..solvers.solution import Solution
 from .regularity import Regularity, regularity
 
 Form = Literal["reduced", "pseudoinverse", "nullspace"]
@@ -110,7 +112,7 @@ class Sensitivity(eqx.Module):
 
 def sensitivity(
     net: Network,
-    cost: Float[ArrayLike, " links"],
+    cost: Cost,
     h: AbstractPerturbation,
     od: Demand,
     *,
@@ -140,14 +142,14 @@ def lipschitz_bounds(
     return LipschitzBounds(weighted, euclidean, weighted / jnp.sqrt(modulus))
 
 
-@eqx.filter_jit
+@jit
 def _factor(problem: Problem, solution: Solution, backend: Backend) -> Sensitivity:
     slope = conductance(problem, solution)
     laplacian = Laplacian.factorise(problem.graph, slope.dense, problem.ground, backend)
     return Sensitivity(problem, solution, slope, laplacian)
 
 
-@eqx.filter_jit
+@jit
 def _apply(at: Sensitivity, change: Array) -> Array:
     def column(change: Array) -> Array:
         graph, ground = at.problem.graph, at.problem.ground

@@ -5,14 +5,14 @@ circuit with conductances `∇²h*`, driven by the change in costs and in the pe
 """
 
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
+from .._jax.derivatives import partial_jvp
 from .._jax.elementwise import derivative, dot
+from .._jax.programs import jit
 from ..demand import OD
 from ..laplacian import Backend, Conductance, respond
 from ..perturbations import AbstractPerturbation
@@ -48,6 +48,7 @@ def conductance(problem: Problem, solution: Solution) -> Conductance:
     return Conductance.of(jnp.where(rises, slope, jnp.where(active, trace, 0)))
 
 
+@jit
 def tangents(
     problem: Problem, change: Problem, solution: Solution, backend: Backend
 ) -> tuple[PerLink, Float[Array, " nodes"], Float[Array, ""]]:
@@ -69,7 +70,7 @@ def tangents(
         surplus = _active_surplus(problem, solution)
         force += in_h(lambda h: h.flow(surplus)) / jnp.where(active, slope.dense, 1)
         d_value -= in_h(lambda h: h.conjugate(jnp.where(active, surplus, -1e15)).sum())
-    d_demand: Any = None if isinstance(problem.demand, OD) else change.demand
+    d_demand = None if isinstance(change.demand, OD) else change.demand
     if d_demand is not None:
         d_value += dot(solution.potential, d_demand)
     # Under vmap, a reverse pass sums the travelers' shares of a common force. This product with 1
@@ -77,18 +78,6 @@ def tangents(
     force = dot((solution.steps >= 0).astype(x.dtype)[None], force[None])
     d_flow, d_potential = respond(problem.graph, slope, problem.ground, force, d_demand, backend)
     return d_flow, d_potential, d_value
-
-
-def partial_jvp(function: Callable[..., PyTree], primals: tuple, changes: tuple) -> PyTree:
-    """The change in a function's output. In `changes`, None marks a subtree that stays fixed."""
-    moves = jax.tree.map(lambda leaf: leaf is not None, changes, is_leaf=lambda leaf: leaf is None)
-    moving, fixed = eqx.partition(primals, moves)
-    leaves, tree = jax.tree.flatten(moving)
-
-    def of_leaves(*leaves: Array) -> PyTree:
-        return function(*eqx.combine(jax.tree.unflatten(tree, leaves), fixed))
-
-    return jax.jvp(of_leaves, leaves, jax.tree.leaves(changes))[1]
 
 
 def _active_surplus(problem: Problem, solution: Solution) -> PerLink:

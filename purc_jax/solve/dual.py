@@ -4,18 +4,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._jax.elementwise import as_float
-from ..demand import Demand
+from .._jax.parameters import is_traced
+from ..demand import Cost, Demand
 from ..errors import InputError
 from ..network import Network
 from ..perturbations import AbstractPerturbation
 from ..solvers.problem import Problem
-from ..solvers.solution import is_traced
 
 
 def dual_objective(
     potential: Float[ArrayLike, " nodes"],
     net: Network,
-    cost: Float[ArrayLike, " links"],
+    cost: Cost,
     h: AbstractPerturbation,
     od: Demand,
 ) -> Float[Array, ""]:
@@ -30,6 +30,8 @@ def dual_objective(
             f"potential must have shape ({net.num_nodes},), one entry a node, "
             f"but has shape {potential.shape}"
         )
-    if not is_traced(cost) and len(bad := np.flatnonzero(~(np.asarray(cost) > -np.inf))):
+    if not is_traced(problem.cost) and len(
+        bad := np.flatnonzero(~(np.asarray(problem.cost) > -np.inf))
+    ):
         raise InputError(f"the cost of {net.graph.describe_link(bad[0])} is NaN or -inf")
     return problem.dual_value(potential)

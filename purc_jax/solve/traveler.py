@@ -1,7 +1,6 @@
 """Solve one traveler's problem, as an ordinary JAX function."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -9,30 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._jax.batching import Context, batch_call, runs_on
-from ..demand import OD, Demand
+from .._jax.batching import Context, Method, batch_call
+from .._jax.elementwise import converted
+from .._jax.parameters import fixed, is_traced, unchanged
+from ..demand import OD, Cost, Demand
 from ..errors import InputError
+from ..laplacian import Backend
 from ..network import Network
 from ..perturbations import AbstractPerturbation
-from ..solvers import AbstractSolver, ActiveSet, Auto
-from ..solvers.base import Guess, is_open
+from ..solvers import AbstractSolver, ActiveSet, checked_solver
+from ..solvers.base import Guess
+from ..solvers.failures import Failures, raise_failures, raise_when_run
+from ..solvers.host import fill_solution
 from ..solvers.problem import Problem
-from ..solvers.solution import (
-    Failures,
-    Solution,
-    is_traced,
-    raise_failures,
-    raise_when_run,
-    solution_shapes,
-)
+from ..solvers.solution import Solution, solution_shapes
 from .derivative import tangents
-
-Result = TypeVar("Result")
 
 
 def solve(
     net: Network,
-    cost: Float[ArrayLike, " links"],
+    cost: Cost,
     h: AbstractPerturbation,
     od: Demand,
     *,
@@ -61,68 +56,41 @@ def solve(
     if isinstance(solver, ActiveSet) and not isinstance(od, OD):
         raise InputError("ActiveSet needs net.od(origin, destination), not a demand vector")
     guess = None if init is None else _guess(problem, init)
-    if is_traced(problem, guess, jax.device_put(0)):
-        return solve_problem(problem, guess, solver, throw)
-    solution = tuned_first(
-        lambda solver: solve_problem(problem, guess, solver, False),
-        lambda found: found.status,
-        solver,
-        problem,
-    )
-    if throw:
+    solution = solve_problem(problem, guess, solver, throw)
+    if throw and not is_traced(solution):  # an accelerator's program could not raise
         raise_failures(net.graph, _failures(problem, solution))
     return solution
 
 
-def tuned_first(
-    run: Callable[[AbstractSolver], Result],
-    status: Callable[[Result], Array],
-    solver: AbstractSolver,
-    problem: Problem,
-) -> Result:
-    """`run(solver)` on concrete input. The general solver is compiled only if it proves needed."""
-    if isinstance(solver, Auto) and solver.starts_tuned(problem, runs_on(problem.cost)):
-        result = run(solver.tuned)
-        if not is_open(np.asarray(status(result))).any():
-            return result
-    return run(solver)
-
-
-def checked_solver(solver: Any) -> AbstractSolver:
-    if solver is None:
-        return Auto()
-    if not isinstance(solver, AbstractSolver):
-        raise InputError(
-            f"solver must be one such as purc.InteriorPoint() or purc.Optax(optimizer), "
-            f"not {type(solver).__name__}"
-        )
-    return solver
-
-
-@eqx.filter_jit
 def solve_problem(
     problem: Problem, guess: Guess | None, solver: AbstractSolver, throw: bool
 ) -> Solution:
-    return _differentiable(problem, guess, solver=solver, throw=throw)
-
-
-@eqx.filter_custom_jvp
-def _differentiable(
-    problem: Problem, guess: Guess | None, *, solver: AbstractSolver, throw: bool
-) -> Solution:
+    method = Method(_solve_rows, _fill_rows, "eager", _solve_jvp)
+    if isinstance(problem.demand, OD) and solver.first_try(problem.h):
+        method = method._replace(use_host="always" if isinstance(solver, ActiveSet) else "cpu")
     shapes = solution_shapes(problem.graph, problem.cost.dtype)
-    return batch_call(_solve_rows, shapes, solver, throw, problem, guess)
+    return batch_call(method, shapes, solver, throw, problem, guess)
 
 
-@_differentiable.def_jvp
-def _solve_jvp(
-    primals: tuple, changes: tuple, *, solver: AbstractSolver, throw: bool
-) -> tuple[Solution, Any]:
-    # Solving through the rule again is what makes higher derivatives work.
-    solution = _differentiable(*primals, solver=solver, throw=throw)
-    changed = tangents(primals[0], changes[0], solution, getattr(solver, "backend", "auto"))
-    unchanged: Any = None
-    return solution, Solution(*changed, *[unchanged] * 4)
+def _solve_jvp(args: tuple, changes: tuple) -> tuple[Solution, Solution]:
+    solver, throw, problem, guess = args
+    solution = solve_problem(problem, guess, solver, throw)
+    backend: Backend = getattr(solver, "backend", "auto")
+    flow, potential, value = tangents(problem, changes[2], solution, backend)
+    return solution, replace(unchanged(solution), flow=flow, potential=potential, value=value)
+
+
+def _fill_rows(
+    context: Context,
+    out: Solution,
+    solver: AbstractSolver,
+    throw: bool,
+    problem: Problem,
+    guess: Guess | None,
+) -> None:
+    fill_solution(out, solver, problem, guess, with_potentials=context.wanted.potential)
+    if throw:
+        raise_failures(problem.graph, _failures(problem, out))
 
 
 def _solve_rows(
@@ -158,7 +126,7 @@ def _guess(problem: Problem, init: Solution | ArrayLike) -> Guess:
                 "init must be one traveler's solution or potentials on this network, but holds an "
                 f"array of shape {np.shape(values)} in place of ({size},)"
             )
-        return jax.lax.stop_gradient(jnp.asarray(values, problem.cost.dtype))
+        return fixed(converted(values, problem.cost.dtype))
 
     nodes, links = problem.graph.num_nodes, problem.graph.num_links
     if isinstance(init, Solution):

@@ -1,10 +1,18 @@
 """Solvers: small immutable values that `solve` and `load` take as `solver=`."""
 
 from .active_set import ActiveSet
-from .auto import Auto
+from .auto import Auto, checked_solver
 from .base import AbstractSolver
 from .first_order import Optax
 from .interior_point import InteriorPoint
 from .newton import Newton
 
-__all__ = ["AbstractSolver", "ActiveSet", "Auto", "InteriorPoint", "Newton", "Optax"]
+__all__ = [
+    "AbstractSolver",
+    "ActiveSet",
+    "Auto",
+    "InteriorPoint",
+    "Newton",
+    "Optax",
+    "checked_solver",
+]

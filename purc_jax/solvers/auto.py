@@ -5,20 +5,20 @@ from typing import final
 import equinox as eqx
 
 from .._jax.batching import Context
-from ..demand import OD
+from ..errors import InputError
+from ..perturbations import AbstractPerturbation
 from .active_set import ActiveSet
 from .base import AbstractSolver, Guess
 from .interior_point import InteriorPoint
 from .problem import Problem
 from .solution import Solution
-from .tabulation import is_hopeless
 
 
 @final
 class Auto(AbstractSolver):
     """On a CPU, `ActiveSet` for each traveler that it can serve; `InteriorPoint` for all others.
 
-    The choice is made at run time, and a batch pays only for the travelers that need the latter.
+    The choice is made at run time. The latter is compiled only once a traveler needs it.
     """
 
     tol: float | None = eqx.field(default=None, static=True)
@@ -32,11 +32,19 @@ class Auto(AbstractSolver):
     def general(self) -> InteriorPoint:
         return InteriorPoint(self.tol, self.max_steps or InteriorPoint().max_steps)
 
-    def starts_tuned(self, problem: Problem, platform: str) -> bool:
-        return platform == "cpu" and isinstance(problem.demand, OD) and not is_hopeless(problem.h)
+    def first_try(self, h: AbstractPerturbation) -> ActiveSet | None:
+        return self.tuned.first_try(h)
 
     def solve_rows(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
-        if not self.starts_tuned(problem, context.platform):
-            return self.general.solve_rows(context, problem, guess)
-        attempted = self.tuned.attempt(context, problem, guess)
-        return self.general.complete(context, problem, guess, attempted)
+        return self.general.solve_rows(context, problem, guess)
+
+
+def checked_solver(solver: AbstractSolver | None) -> AbstractSolver:
+    if solver is None:
+        return Auto()
+    if not isinstance(solver, AbstractSolver):
+        raise InputError(
+            f"solver must be one such as purc.InteriorPoint() or purc.Optax(optimizer), "
+            f"not {type(solver).__name__}"
+        )
+    return solver

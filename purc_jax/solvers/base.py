@@ -1,23 +1,30 @@
 """What all solvers share: the interface, input screening, and work in bounded chunks."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.batching import Context, over_rows, take_rows
+from .._jax.batching import Context
+from .._jax.rows import over_rows, take_rows
 from ..errors import InputError, Status
+from ..kernels.elimination.vectorised import WIDTH
 from ..kernels.threads import get_num_threads
-from ..network.graph import Graph
+from ..network import Graph
+from ..perturbations import AbstractPerturbation
 from .paths import cannot_be_routed
 from .problem import Problem
 from .solution import Solution, unsolved
 
-State = TypeVar("State")
+if TYPE_CHECKING:
+    from .active_set import ActiveSet
+
+CACHE_ENTRIES = 2**15  # floats in an array, of which a step's few dozen stay in a CPU's cache
+ACCELERATOR_ENTRIES = 2**24  # the same for a few GB of memory
 
 
 class Guess(NamedTuple):
@@ -52,12 +59,16 @@ class AbstractSolver(eqx.Module):
         if self.max_steps is not None and self.max_steps < 1:
             raise InputError(f"max_steps must be at least 1, not {self.max_steps}")
 
-    def tolerance(self, dtype: Any) -> float:
+    def tolerance(self, dtype: DTypeLike) -> float:
         return self.tol or (1e-9 if dtype == jnp.float64 else 1e-4)
+
+    def first_try(self, h: AbstractPerturbation) -> "ActiveSet | None":
+        """The host's kernel, if that goes first on single pairs. `solve_rows` gets the rest."""
+        return None
 
     @abc.abstractmethod
     def solve_rows(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
-        """Solve a batch. Arrays have a leading axis of rows, as `batch_call` describes."""
+        """Solve a batch in JAX. Arrays have a leading axis of rows: one each, or one for all."""
 
 
 class AbstractIterativeSolver(AbstractSolver):
@@ -68,25 +79,23 @@ class AbstractIterativeSolver(AbstractSolver):
         """Run the method, or take no step if not `enabled`."""
 
     def solve_rows(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
+        size = min(chunk_size(problem.graph, context.platform, get_num_threads()), context.size)
+        if size == context.size:
+            return over_rows(self._solve_one, problem, guess)
+
+        def serve(chunk: Array, whole: Solution) -> Solution:
+            rows = jnp.minimum(chunk * size + jnp.arange(size), context.size - 1)
+            found = over_rows(self._solve_one, *take_rows((problem, guess), rows))
+            return jax.tree.map(
+                lambda old, new: old.at[rows].set(new.astype(old.dtype)), whole, found
+            )
+
         blank = unsolved(problem.graph, problem.cost.dtype, context.size)
-        return self.complete(context, problem, guess, blank)
+        return jax.lax.fori_loop(0, -(-context.size // size), serve, blank)
 
-    def complete(
-        self, context: Context, problem: Problem, guess: Guess | None, partial: Solution
-    ) -> Solution:
-        """Solve the travelers that `partial` leaves open."""
-
-        def serve(solution: Solution, rows: Array, real: Array) -> Solution:
-            own_problem, own_guess = take_rows((problem, guess), rows)
-            found = over_rows(self._solve_one, own_problem, own_guess, real)
-            return put_rows(solution, rows, real, found)
-
-        size = chunk_size(context, problem.graph)
-        return in_chunks(serve, partial, is_open(partial.status), size)
-
-    def _solve_one(self, problem: Problem, guess: Guess | None, enabled: Array) -> Solution:
+    def _solve_one(self, problem: Problem, guess: Guess | None) -> Solution:
         fault, culprit = problem.screen()
-        enabled &= fault == 0
+        enabled = fault == 0
         guess = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), guess)
         last = self.iterate(problem, guess, enabled)
         stranded = cannot_be_routed(problem, last.potential, enabled & ~last.converged)
@@ -106,39 +115,8 @@ class AbstractIterativeSolver(AbstractSolver):
         )
 
 
-def is_open(status: Any) -> Any:
-    """Marks the travelers that the tuned path leaves to a general solver."""
-    return (status == Status.NOT_APPLICABLE.value) | (status == Status.STEP_LIMIT.value)
-
-
-def chunk_size(context: Context, graph: Graph) -> int:
-    """Travelers to solve side by side: what suits a CPU's caches, or an accelerator's memory."""
-    if context.platform != "cpu":
-        return min(context.size, max(2**24 // graph.num_links, 1))
-    return min(context.size, max(min(2**15 // graph.num_links, 64), 4 * get_num_threads()))
-
-
-def in_chunks(
-    serve: Callable[[State, Array, Array], State], state: State, pending: Array, size: int
-) -> State:
-    """Apply `serve(state, rows, real)` to the pending rows, `size` at a time.
-
-    `real` is False on the padding of the last chunk. If nothing is pending, nothing runs.
-    """
-    count = pending.sum(dtype=jnp.int32)
-    place = jnp.where(pending, jnp.cumsum(pending, dtype=jnp.int32) - 1, len(pending) + size)
-    queue = jnp.zeros(len(pending) + size, jnp.int32)
-    queue = queue.at[place].set(jnp.arange(len(pending), dtype=jnp.int32), mode="drop")
-
-    def serve_chunk(chunk: Array, state: State) -> State:
-        rows = jax.lax.dynamic_slice(queue, (chunk * size,), (size,))
-        return serve(state, rows, chunk * size + jnp.arange(size) < count)
-
-    return jax.lax.fori_loop(jnp.int32(0), -(-count // size), serve_chunk, state)
-
-
-def put_rows(tree: State, rows: Array, real: Array, new: State) -> State:
-    def put(old: Array, values: Array) -> Array:
-        return old.at[jnp.where(real, rows, len(old))].set(values.astype(old.dtype), mode="drop")
-
-    return jax.tree.map(put, tree, new)
+def chunk_size(graph: Graph, platform: str = "cpu", threads: int = 1) -> int:
+    """Travelers to solve side by side. Past 64, waiting for the slowest outweighs the gain."""
+    if platform != "cpu":
+        return max(ACCELERATOR_ENTRIES // graph.num_links, 1)
+    return WIDTH * max(min(CACHE_ENTRIES // graph.num_links, 64) // WIDTH, threads)

@@ -1,11 +1,11 @@
 """Any Optax optimizer on the dual objective."""
 
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .base import AbstractIterativeSolver, Guess, Iterate
 from .optimality import assess, without_traces
@@ -36,7 +36,7 @@ class Optax(AbstractIterativeSolver):
         def loss(potential: Array) -> Array:
             return -problem.dual_value(potential.at[ground].set(0))
 
-        def step(state: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
+        def step(state: tuple[Iterate, PyTree]) -> tuple[Iterate, PyTree]:
             last, memory = state
             value, gradient = jax.value_and_grad(loss)(last.potential)
             change, memory = optimizer.update(
@@ -45,7 +45,7 @@ class Optax(AbstractIterativeSolver):
             potential = (last.potential + change).astype(value.dtype).at[ground].set(0)
             return assess(problem, potential, None, tol, last.steps + 1), memory
 
-        def goes_on(state: tuple[Iterate, Any]) -> Array:
+        def goes_on(state: tuple[Iterate, PyTree]) -> Array:
             last = state[0]
             hopeful = enabled & routable & jnp.isfinite(last.residual)
             return hopeful & ~last.converged & (last.steps < self.max_steps)

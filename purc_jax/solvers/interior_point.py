@@ -19,11 +19,11 @@ from .problem import Problem
 
 PerLink = Float[Array, " links"]
 
-STEP_FRACTION = 0.995  # of the way to the boundary
-COLD_MARGIN, WARM_MARGIN = 0.3, 1e-3  # how far inside the boundary the start is put
-LARGEST_GROWTH = 100
-SHORTEST_STEP = 1e-10
-STEPS_WITH_KINKS = 60  # after which Newton's line search takes over
+STEP_FRACTION = 0.995  # of the way to the boundary: the customary value for Mehrotra's method
+COLD_MARGIN, WARM_MARGIN = 0.3, 1e-3  # the start's distance from it, in units of demand
+LARGEST_GROWTH = 100  # of a flow in one step; a guard that ordinary steps never meet
+SHORTEST_STEP = 1e-10  # below which the iterate no longer moves
+STEPS_WITH_KINKS = 60  # over twice the most in the accuracy benchmark; then Newton takes over
 
 
 class _Point(NamedTuple):

@@ -1,15 +1,16 @@
 """One traveler's problem: checked, cast to one dtype, and with the zone rule at hand."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.elementwise import as_float, dot
-from ..demand import OD, Demand
+from .._jax.elementwise import as_float, converted, dot
+from .._jax.host import shaped
+from .._jax.parameters import cast, float_type
+from ..demand import OD, Cost, Demand, dense
 from ..errors import InputError, Status
 from ..network import Network
 from ..network.graph import Graph
@@ -25,8 +26,15 @@ class Problem(eqx.Module):
     demand: OD | Float[Array, " nodes"]
 
     @staticmethod
-    def build(net: Network, cost: ArrayLike, h: AbstractPerturbation, demand: Demand) -> "Problem":
-        cost, h = checked_model(net, cost, h)
+    def build(net: Network, cost: Cost, h: AbstractPerturbation, demand: Demand) -> "Problem":
+        links, cost = checked_graph(net).num_links, as_float(dense(cost))
+        cost = cast(cost, float_type(cost))
+        if cost.shape != (links,):
+            raise InputError(
+                f"cost must have shape ({links},), one entry a link, but has shape "
+                f"{cost.shape}; batch over costs with jax.vmap, or use purc.load"
+            )
+        h = checked_perturbation(h, links, cost.dtype)
         if isinstance(demand, OD):
             if np.shape(demand.origin) or np.shape(demand.destination):
                 raise InputError(
@@ -112,52 +120,39 @@ class Problem(eqx.Module):
         return status, culprit
 
 
-def checked_model(
-    net: Network, cost: ArrayLike, h: AbstractPerturbation
-) -> tuple[Float[Array, " links"], AbstractPerturbation]:
-    """Check the shapes of costs and perturbation, and cast the latter to the costs' dtype."""
+def checked_graph(net: Network) -> Graph:
     if not isinstance(net, Network):
         raise InputError(f"the first argument must be a purc.Network, not {type(net).__name__}")
-    cost = as_float(cost)
-    cost = cost.astype(jnp.promote_types(cost.dtype, jnp.float32))
-    if cost.shape != (net.num_links,):
-        raise InputError(
-            f"cost must have shape ({net.num_links},), one entry a link, but has shape "
-            f"{cost.shape}; batch over costs with jax.vmap"
-        )
+    return net.graph
+
+
+def checked_perturbation(
+    h: AbstractPerturbation, links: int, dtype: DTypeLike
+) -> AbstractPerturbation:
+    """Check the shapes of the parameters, and cast them to the costs' dtype."""
     if not isinstance(h, AbstractPerturbation):
         raise InputError(f"h must be a perturbation such as purc.Quadratic(scale), not {h!r}")
-    h = cast(h, cost.dtype)
+    h = cast(h, dtype)
     try:
-        shape = eqx.filter_eval_shape(_flow, h, cost).shape
+        shape = eqx.filter_eval_shape(_flow, h, shaped(dtype, links)).shape
     except (TypeError, ValueError) as error:
         if "broadcast" not in str(error):
             raise
         shape = None
-    if shape != cost.shape:
+    if shape != (links,):
         found = ", ".join(str(leaf.shape) for leaf in jax.tree.leaves(h) if eqx.is_array(leaf))
         raise InputError(
             f"the parameters of {type(h).__name__} must be scalars or have one entry for each of "
-            f"the {net.num_links} links, but have shapes {found}"
+            f"the {links} links, but have shapes {found}"
         )
-    return cost, h
-
-
-def cast(tree: PyTree, dtype: Any) -> PyTree:
-    """Make every float an array of one dtype; a Python float would be compiled in as a constant."""
-
-    def convert(leaf: Any) -> Any:
-        is_float = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
-        return jnp.asarray(leaf, dtype) if is_float else leaf
-
-    return jax.tree.map(convert, tree)
+    return h
 
 
 def positions(od: OD) -> OD:
     for ends in (od.origin, od.destination):
         if np.size(ends) and not jnp.issubdtype(ends.dtype, jnp.integer):
             raise InputError(f"an OD holds node positions, not {ends.dtype}; make it with net.od")
-    return OD(jnp.asarray(od.origin, jnp.int32), jnp.asarray(od.destination, jnp.int32))
+    return OD(converted(od.origin, jnp.int32), converted(od.destination, jnp.int32))
 
 
 def _flow(h: AbstractPerturbation, eta: Array) -> Array:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compile import indices, inline, step
+from ..compile import Int, indices, inline, step
 
-BUCKETS = 4096
-USUAL_DEGREE = 4
+BUCKETS = 4096  # of 0.4 links each: one pass covers a route of 1,600 links
+USUAL_DEGREE = 4  # a crossroads
 
 
 class Buckets(NamedTuple):
@@ -41,7 +41,7 @@ def clear(queue: Buckets, buckets: int) -> int:
 
 
 @inline
-def push(queue: Buckets, free: int, node: int, position: float, current: int, last: int) -> int:
+def push(queue: Buckets, free: int, node: Int, position: float, current: int, last: int) -> int:
     """Queue `node` in the bucket at `position`, kept within bounds; return the next free entry."""
     bucket = np.uint32(max(min(position, last), current))
     entry = np.uint32(free)

@@ -13,10 +13,10 @@ from ..elimination.star_mesh import Factor, Pattern, factorise, substitute
 from . import shape
 from .segments import Segments, Size
 
-NO_FLOW = 1e-14
-SMALLEST_CURVATURE = 1e-5  # stands in where h''(0) = 0
-ROUNDING = 8 * np.finfo(np.float64).eps
-MAX_BOLD_SOLVES = 100
+NO_FLOW = 1e-14  # some fifty roundings of a unit flow
+SMALLEST_CURVATURE = 1e-5  # stands in where h''(0) = 0; it shapes the steps, not the optimum
+ROUNDING = 8 * np.finfo(np.float64).eps  # of a difference of potentials
+MAX_BOLD_SOLVES = 100  # only ends a cycle; a round takes about ten
 
 
 class Model(NamedTuple):

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import Status
-from ..compile import kernel, step
+from ..compile import Int, kernel, step
 from ..elimination.star_mesh import analyse
+from ..sparse import SparseFlows
 from .adjacency import Adjacency
 from .descent import ROUNDING, Model, descend_boldly, descend_safely, objective
 from .search import (
@@ -46,22 +47,20 @@ class Workspace(NamedTuple):
         )
 
 
-class Travelers(NamedTuple):
-    """The problems to solve. `cost`, `scale` and `table` have a row each, or one row for all."""
+class Batch(NamedTuple):
+    """The problems to solve. Traveler `i` pays `cost[cost_row[i]] + coefficients[i] @ features`.
+
+    `scale` and `table` have a row for each traveler, or one row for all.
+    """
 
     origin: np.ndarray
     destination: np.ndarray
+    cost_row: np.ndarray
     cost: np.ndarray
+    features: np.ndarray
+    coefficients: np.ndarray
     scale: np.ndarray
     table: np.ndarray
-
-
-class SparseFlows(NamedTuple):
-    """Each traveler's links with flow: those of traveler `i` run from `start[i]` up to the next."""
-
-    start: np.ndarray
-    link: np.ndarray
-    flow: np.ndarray
 
 
 class Outcomes(NamedTuple):
@@ -96,6 +95,7 @@ def _ramp(shortest: float, value: float) -> float:
 
     They start far too high and fall as flow spreads, so discounting them at first spares paths
     that would be dropped again. The more the perturbation weighs, the longer the spreading takes.
+    The numbers are a rule of thumb from the throughput benchmark, and affect only speed.
     """
     weight = max(value - shortest, 1e-300) / max(shortest, 1e-300)
     return np.floor(min(max(6.0 + 1.5 * np.log(weight), 4.0), 12.0))
@@ -107,8 +107,8 @@ def _run_rounds(
     graph: Adjacency,
     scale: np.ndarray,
     table: np.ndarray,
-    origin: int,
-    destination: int,
+    origin: Int,
+    destination: Int,
     warm: bool,
     tol: float,
     max_steps: int,
@@ -161,7 +161,7 @@ def _record(ws: Workspace, graph: Adjacency, flows: SparseFlows, traveler: int) 
 
 
 @step
-def _residual(ws: Workspace, graph: Adjacency, origin: int, destination: int) -> float:
+def _residual(ws: Workspace, graph: Adjacency, origin: Int, destination: Int) -> float:
     links, imbalance = ws.work.links[: ws.work.size[0]], ws.model.imbalance
     for link in links:
         imbalance[graph.tail[link]] = imbalance[graph.head[link]] = 0.0
@@ -175,11 +175,19 @@ def _residual(ws: Workspace, graph: Adjacency, origin: int, destination: int) ->
     return worst
 
 
+@step
+def _pays_as_the_last(batch: Batch, traveler: int) -> bool:
+    alike = batch.cost_row[traveler] == batch.cost_row[traveler - 1]
+    for feature in range(len(batch.features)):
+        alike &= batch.coefficients[traveler, feature] == batch.coefficients[traveler - 1, feature]
+    return alike
+
+
 @kernel
-def solve_travelers(
+def solve_batch(
     ws: Workspace,
     graph: Adjacency,
-    travelers: Travelers,
+    batch: Batch,
     guess: SparseFlows,
     tol: float,
     max_steps: int,
@@ -187,18 +195,19 @@ def solve_travelers(
     out: Outcomes,
 ) -> int:
     """Solve travelers in turn while `flows` has room, and return how many were done."""
-    s, work, count = ws.search, ws.work, len(travelers.origin)
-    nodes, shared_cost = len(graph.rank), len(travelers.cost) == 1
-    usable, searched_from = False, np.int64(-1)
+    s, work, count = ws.search, ws.work, len(batch.origin)
+    nodes, usable, searched_from = len(graph.rank), False, np.int64(-1)
     for i in range(count):
         if flows.start[i] + len(graph.tail) > len(flows.link):
             return i
         flows.start[i + 1] = flows.start[i]
         out.value[i], out.residual[i], out.steps[i] = np.nan, 1.0, 0
         out.status[i] = Status.NOT_APPLICABLE.value
-        if i == 0 or not shared_cost:
-            usable = set_costs(s, graph, travelers.cost[i])
-        first, last = travelers.origin[i], travelers.destination[i]
+        if i == 0 or not _pays_as_the_last(batch, i):
+            cost = batch.cost[batch.cost_row[i]]
+            usable = set_costs(s, graph, cost, batch.features, batch.coefficients[i])
+            searched_from = np.int64(-1)
+        first, last = batch.origin[i], batch.destination[i]
         if not (usable and 0 <= first < nodes and 0 <= last < nodes):
             continue
         origin, destination = np.int64(graph.rank[first]), np.int64(graph.rank[last])
@@ -208,7 +217,8 @@ def solve_travelers(
 
         # Neighbours in a trip table share their origin, and so one complete search.
         if origin != searched_from:
-            shares = shared_cost and i + 1 < count and travelers.origin[i + 1] == first
+            shares = i + 1 < count and batch.origin[i + 1] == first
+            shares = shares and _pays_as_the_last(batch, i + 1)
             measure_distances(s, graph, origin, -1 if shares else destination)
             searched_from = origin if shares else np.int64(-1)
         if s.distance[destination] == np.inf:
@@ -216,8 +226,8 @@ def solve_travelers(
             continue
         set_bounds(s, graph, origin, destination)
 
-        scale = travelers.scale[min(i, len(travelers.scale) - 1)]
-        table = travelers.table[min(i, len(travelers.table) - 1)]
+        scale = batch.scale[min(i, len(batch.scale) - 1)]
+        table = batch.table[min(i, len(batch.table) - 1)]
         for attempt in range(0 if guess.start[i] < guess.start[i + 1] else 1, 2):
             empty(work, graph)
             if attempt == 0:

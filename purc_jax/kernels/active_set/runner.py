@@ -4,29 +4,32 @@ import numpy as np
 
 from ..compile import indices, offsets, read_only
 from ..pool import Pool
+from ..sparse import SparseFlows
 from .adjacency import Adjacency
-from .rounds import Outcomes, SparseFlows, Travelers, Workspace, solve_travelers
+from .rounds import Batch, Outcomes, Workspace, solve_batch
 from .shape import evaluate
 
+SPARE_ENTRIES = 2**16  # in a thread's output: enough for a usual block in one call of the kernel
 
-class TunedSolver:
+
+class Runner:
     """The kernel for one network, with the workspaces that its threads borrow."""
 
     def __init__(self, graph: Adjacency) -> None:
         self.graph = graph
-        room = 2 * len(graph.tail) + 2**16
+        room = 2 * len(graph.tail) + SPARE_ENTRIES
         self._pool = Pool(lambda: (Workspace.allocate(graph), indices(room), np.zeros(room)))
 
     def solve(
         self,
-        travelers: Travelers,
+        batch: Batch,
         tol: float,
         max_steps: int,
         guess: SparseFlows | None = None,
         potential: np.ndarray | None = None,
     ) -> tuple[SparseFlows, Outcomes]:
         """Solve a block. `potential`, if given, is float64 with a row to fill for each traveler."""
-        count = len(travelers.origin)
+        count = len(batch.origin)
         if guess is None:
             guess = SparseFlows(np.zeros(count + 1, np.int64), indices(0), np.zeros(0))
         if potential is None:
@@ -36,10 +39,10 @@ class TunedSolver:
         with self._pool.borrow() as (workspace, link, flow):
             while done < count:
                 found = SparseFlows(np.zeros(count - done + 1, np.int64), link, flow)
-                solved = solve_travelers(
+                solved = solve_batch(
                     workspace,
                     self.graph,
-                    select(travelers, slice(done, None)),
+                    select(batch, slice(done, None)),
                     guess._replace(start=guess.start[done:]),
                     float(tol),
                     int(max_steps),
@@ -54,13 +57,16 @@ class TunedSolver:
         return SparseFlows(start, np.concatenate(links), np.concatenate(flows)), out
 
 
-def select(travelers: Travelers, rows: slice) -> Travelers:
+def select(batch: Batch, rows: slice) -> Batch:
     """Some of the travelers, in the one set of types that the kernel is compiled for."""
-    origin, destination, *shareable = travelers
-    return Travelers(
-        read_only(origin[rows], np.int32),
-        read_only(destination[rows], np.int32),
-        *(read_only(part if len(part) == 1 else part[rows], np.float64) for part in shareable),
+    cost_row = batch.cost_row[rows]
+    first, last = cost_row.min(), cost_row.max()
+    own = (part if len(part) == 1 else part[rows] for part in (batch.scale, batch.table))
+    whole_numbers = batch.origin[rows], batch.destination[rows], cost_row - first
+    numbers = batch.cost[first : last + 1], batch.features, batch.coefficients[rows], *own
+    return Batch(
+        *(read_only(part, np.int32) for part in whole_numbers),
+        *(read_only(part, np.float64) for part in numbers),
     )
 
 
@@ -69,17 +75,3 @@ def shape_at(tables: np.ndarray, flows: SparseFlows) -> np.ndarray:
     out = np.zeros((2, len(flows.flow)))
     evaluate(read_only(tables, np.float64), flows.start, flows.flow, out)
     return out
-
-
-def compress(dense: np.ndarray) -> SparseFlows:
-    """The positive entries of each row."""
-    count, width = dense.shape
-    position = np.flatnonzero(dense > 0)
-    start = np.searchsorted(position, width * np.arange(count + 1))
-    row, link = np.divmod(position, width)
-    return SparseFlows(start, link.astype(np.uint32), dense[row, link].astype(np.float64))
-
-
-def owners(start: np.ndarray) -> np.ndarray:
-    """The traveler of each entry, from where each one's entries start."""
-    return np.repeat(np.arange(len(start) - 1), np.diff(start))

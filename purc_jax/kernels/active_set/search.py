@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compile import indices, inline, step
+from ..compile import Int, indices, inline, step
 from .adjacency import Adjacency
 from .buckets import BUCKETS, Buckets, clear, has_room, push, take_wave
 from .working_set import ENTERING, IDLE, WORKING, WorkingSet, add
@@ -39,11 +39,19 @@ class Search(NamedTuple):
 
 
 @step
-def set_costs(s: Search, graph: Adjacency, cost: np.ndarray) -> bool:
-    """Copy the costs into search order. False if one is negative or NaN."""
-    usable = True
+def set_costs(
+    s: Search, graph: Adjacency, cost: np.ndarray, features: np.ndarray, coefficients: np.ndarray
+) -> bool:
+    """Form a traveler's costs in search order. False if one is negative or NaN."""
+    own, usable = s.out_cost, True  # free until the last loop
     for link in range(len(cost)):
-        s.cost[link] = cost[graph.link_id[link]]
+        own[link] = cost[link]
+    for feature in range(len(features)):
+        column, coefficient = features[feature], coefficients[feature]
+        for link in range(len(cost)):
+            own[link] += coefficient * column[link]
+    for link in range(len(cost)):
+        s.cost[link] = own[graph.link_id[link]]
         usable &= s.cost[link] >= 0.0
     for slot in range(len(cost)):
         s.out_cost[slot] = s.cost[graph.out_link[slot]]
@@ -52,7 +60,10 @@ def set_costs(s: Search, graph: Adjacency, cost: np.ndarray) -> bool:
 
 @step
 def _bucket_width(cost: np.ndarray) -> float:
-    """A fraction of the geometric mean of some costs, which a few huge ones do not sway."""
+    """A fraction of the geometric mean of some costs, which a few huge ones do not sway.
+
+    Narrower buckets make shorter waves, and wider ones repeat more work; any width is exact.
+    """
     total, count = 0.0, 0
     for link in range(0, len(cost), len(cost) // 32 + 1):
         if 0.0 < cost[link] < np.inf:
@@ -73,7 +84,7 @@ def _shortcuts(s: Search, graph: Adjacency, bucket: int) -> int:
 
 
 @step
-def measure_distances(s: Search, graph: Adjacency, origin: int, target: int) -> None:
+def measure_distances(s: Search, graph: Adjacency, origin: Int, target: Int) -> None:
     """Distances from the origin: exact up to the target's, or everywhere if `target` is −1."""
     queue, distance, nodes = s.queue, s.distance, len(s.distance)
     for node in range(nodes):
@@ -114,7 +125,7 @@ def measure_distances(s: Search, graph: Adjacency, origin: int, target: int) -> 
 
 
 @step
-def set_bounds(s: Search, graph: Adjacency, origin: int, destination: int) -> None:
+def set_bounds(s: Search, graph: Adjacency, origin: Int, destination: Int) -> None:
     """Cap the distances at the destination's, beyond which the search may not have gone."""
     radius = s.distance[destination]
     for node in range(len(s.bound)):
@@ -125,7 +136,7 @@ def set_bounds(s: Search, graph: Adjacency, origin: int, destination: int) -> No
 
 @step
 def add_shortest_path(
-    s: Search, work: WorkingSet, graph: Adjacency, origin: int, destination: int, flow: float
+    s: Search, work: WorkingSet, graph: Adjacency, origin: Int, destination: Int, flow: float
 ) -> None:
     node = np.int64(destination)
     while node != origin:
@@ -143,7 +154,7 @@ def forget_labels(s: Search) -> None:
 
 
 @step
-def discount_labels(s: Search, destination: int, weight: float) -> None:
+def discount_labels(s: Search, destination: Int, weight: float) -> None:
     """Keep only `weight` of what the perturbation adds to the labels.
 
     Pricing then searches a narrower region, and finds only paths that undercut by a lot.
@@ -166,7 +177,7 @@ def _offers(s: Search, graph: Adjacency, bucket: int, limit: float) -> int:
 
 @step
 def price(
-    s: Search, work: WorkingSet, graph: Adjacency, origin: int, destination: int, margin: float
+    s: Search, work: WorkingSet, graph: Adjacency, origin: Int, destination: Int, margin: float
 ) -> float:
     """Add every path that undercuts a working node by more than `margin`; return the most.
 
@@ -216,7 +227,7 @@ def price(
 
 
 @step
-def write_potentials(s: Search, graph: Adjacency, origin: int, potential: np.ndarray) -> None:
+def write_potentials(s: Search, graph: Adjacency, origin: Int, potential: np.ndarray) -> None:
     """A dual solution for the whole network, from the labels of a pricing that found nothing."""
     limit = s.to_go[origin]
     for position in range(len(potential)):

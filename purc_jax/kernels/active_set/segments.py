@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compile import indices, inline, step
+from ..compile import Int, indices, inline, step
 from ..elimination.numbering import Numbering, choose, number_chosen
 from . import shape
 from .adjacency import Adjacency
@@ -59,7 +59,7 @@ class Size(NamedTuple):
 
 
 @inline
-def _is_junction(work: WorkingSet, node: int, origin: int, destination: int) -> bool:
+def _is_junction(work: WorkingSet, node: Int, origin: Int, destination: Int) -> bool:
     branches = (work.links_in[node] != 1) | (work.links_out[node] != 1)
     return branches | (node == origin) | (node == destination)
 
@@ -71,8 +71,8 @@ def contract(
     s: Search,
     graph: Adjacency,
     scale: np.ndarray,
-    origin: int,
-    destination: int,
+    origin: Int,
+    destination: Int,
 ) -> Size:
     """Turn the working set into segments."""
     for link in work.links[: work.size[0]]:
@@ -122,7 +122,7 @@ def expand(
     s: Search,
     graph: Adjacency,
     table: np.ndarray,
-    destination: int,
+    destination: Int,
 ) -> None:
     """Make the live segments the working set, and label its nodes with their potentials."""
     empty(work, graph)

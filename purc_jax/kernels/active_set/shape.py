@@ -8,6 +8,7 @@ import numpy as np
 
 from ..compile import inline, kernel
 
+# The fit's error goes as PIECES ** -(DEGREE + 1), and is at rounding for log1p. A table is 3.5 kB.
 PIECES = 64
 DEGREE = 5
 

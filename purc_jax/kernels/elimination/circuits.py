@@ -6,8 +6,8 @@ follows the size of the active sets and not that of the network.
 
 import numpy as np
 
-from ..active_set.rounds import SparseFlows
 from ..compile import indices, kernel, read_only
+from ..sparse import SparseFlows
 from .numbering import Numbering, choose, number_chosen
 from .star_mesh import Factor, Pattern, analyse, factorise, substitute
 

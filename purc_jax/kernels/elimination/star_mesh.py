@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compile import indices, kernel
+from ..compile import Int, indices, kernel
 
-SMALLEST_PIVOT = 1e-290
+SMALLEST_PIVOT = 1e-290  # its inverse, times a large current, still does not overflow
 
 
 class Pattern(NamedTuple):
@@ -105,7 +105,7 @@ def factorise(
     tail: np.ndarray,
     head: np.ndarray,
     conductance: np.ndarray,
-    grounded: int,
+    grounded: Int,
 ) -> None:
     """Eliminate every node, with node `grounded` held at potential 0."""
     share, mesh, column_node = f.share, f.mesh, p.column_node

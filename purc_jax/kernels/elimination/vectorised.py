@@ -1,21 +1,24 @@
 """The elimination of a whole network, for four travelers in each vector instruction.
 
 They share the pattern, so they share its index arithmetic and its mispredicted branches too, which
-is most of the time that `elimination.factorise` takes. Arrays with a last axis of members are called
-*packed*; the others have a row for each traveler, or one for all.
+is most of the time that `star_mesh.factorise` takes. Arrays with a last axis of such *members* are
+called *packed*; the others have a row for each traveler, or one for all.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from ..compile import inline, kernel, step
 from .star_mesh import SMALLEST_PIVOT, Pattern
 
-WIDTH = 4
+WIDTH = 4  # float64s in the 256-bit vectors of AVX2
 ONE, SPOKE, SUM = range(3)
 
 
@@ -42,10 +45,12 @@ def _aligned_zeros(size: int) -> np.ndarray:
     return room[skip : skip + size * WIDTH].reshape(size, WIDTH)
 
 
-def _vector_operation(accumulate: bool) -> Any:
+def _vector_operation(accumulate: bool) -> Callable[..., None]:
     """`total[i] (+)= left[j] * right[k]` on packed arrays: too short for Numba to vectorise."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> None:
         vector = ir.VectorType(ir.DoubleType(), WIDTH)
         rows = []
         for at in (0, 2, 4):

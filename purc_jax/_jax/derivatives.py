@@ -1,0 +1,124 @@
+"""How `batch_call` is differentiated, and linear maps that host code applies and transposes.
+
+The rules belong to the primitive, since JAX forgets a `custom_jvp` when it splits a `scan`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.interpreters import ad
+from jaxtyping import Array, PyTree
+
+from .batching import Call, Context, Layout, Method, Pooled, batch_call, primitive
+from .host import shaped
+from .rows import one_by_one
+
+Operand = Array | ad.UndefinedPrimal
+
+
+def linear_method(
+    exact: Callable[[PyTree, PyTree], PyTree],
+    forward: Callable[..., None],
+    backward: Callable[..., None],
+) -> Method:
+    """For `batch_call(method, shapes, point, vector)`: a map that is linear in `vector`.
+
+    Args:
+        exact: `exact(point, vector)` in JAX. It serves accelerators, and further derivatives.
+        forward: The same on a CPU's host, for a batch: `forward(context, out, point, vector)`.
+        backward: Its transpose, likewise.
+    """
+
+    def traced(context: Context, point: PyTree, vector: PyTree) -> PyTree:
+        return one_by_one(exact, context.size, point, vector)
+
+    def jvp(args: tuple, changes: tuple) -> tuple[PyTree, PyTree]:
+        function, leaves = of_moving_leaves(exact, args, changes)
+        return jax.jvp(function, leaves, jax.tree.leaves(changes))
+
+    def transpose(like: PyTree) -> Method:
+        def transposed(point: PyTree, cotangent: PyTree) -> PyTree:
+            return jax.linear_transpose(partial(exact, point), like)(cotangent)[0]
+
+        return linear_method(transposed, backward, forward)
+
+    return Method(traced, forward, "cpu", jvp, transpose)
+
+
+def _jvp(arrays: list, changes: list, *, call: Call, layout: Layout) -> tuple[list, list]:
+    rule = call.method.jvp
+    if rule is None:
+        raise NotImplementedError("this step of a solver has no derivative")
+
+    def function(arrays: list[Array], changes: list[Array | None]) -> tuple[list, list]:
+        moved = eqx.filter(call.arguments(changes), eqx.is_inexact_array)
+        outputs, tangents = map(call.out_tree.flatten_up_to, rule(call.arguments(arrays), moved))
+        return layout.kept(outputs), layout.kept(tangents)
+
+    in_axes = [0 if mapped else None for mapped in layout.mapped]
+    out_axes = [None if isinstance(out, Pooled) else 0 for out in layout.kept(call.shapes)]
+    for _ in layout.batch:
+        function = jax.vmap(function, (in_axes, in_axes), (out_axes, out_axes))
+    outputs, tangents = function(
+        list(arrays), [None if isinstance(change, ad.Zero) else change for change in changes]
+    )
+    return outputs, [
+        ad.Zero(jax.typeof(output).to_tangent_aval()) if tangent is None else tangent
+        for output, tangent in zip(outputs, tangents, strict=True)
+    ]
+
+
+def _transpose(cotangents: list, *arrays: Operand, call: Call, layout: Layout) -> list:
+    assert call.method.transpose is not None
+    first = len(arrays) - call.in_tree.children()[1].num_leaves
+    rows = [
+        shaped(array.dtype, *array.shape[len(layout.batch) * mapped :])
+        for array, mapped in zip(map(_type_of, arrays), layout.mapped, strict=True)
+    ]
+    _, like = call.arguments(rows)
+
+    transposed = call.method.transpose(like)
+
+    def function(point: list[Operand], cotangents: list[Array]) -> list[Array]:
+        given = iter(cotangents)
+        pairs = zip(call.shapes, layout.wanted, strict=True)
+        whole = [next(given) if keep else jnp.zeros_like(shape) for shape, keep in pairs]
+        point, _ = call.arguments([*point, *rows[first:]])
+        vector = jax.tree.unflatten(call.out_tree, whole)
+        return jax.tree.leaves(batch_call(transposed, like, point, vector))
+
+    for _ in layout.batch:
+        function = jax.vmap(function, ([0 if own else None for own in layout.mapped[:first]], 0))
+    found = function(list(arrays[:first]), list(map(ad.instantiate_zeros, cotangents)))
+    batch = tuple(range(len(layout.batch)))
+    return [None] * first + [
+        (own if mapped or not batch else own.sum(batch)) if ad.is_undefined_primal(array) else None
+        for own, array, mapped in zip(found, arrays[first:], layout.mapped[first:], strict=True)
+    ]
+
+
+def _type_of(array: Operand) -> jax.core.ShapedArray:
+    return array.aval if isinstance(array, ad.UndefinedPrimal) else jax.typeof(array)
+
+
+def partial_jvp(function: Callable[..., PyTree], primals: tuple, changes: tuple) -> PyTree:
+    """The change in a function's output. In `changes`, None marks a subtree that stays fixed."""
+    of_leaves, leaves = of_moving_leaves(function, primals, changes)
+    return jax.jvp(of_leaves, leaves, jax.tree.leaves(changes))[1]
+
+
+def of_moving_leaves(
+    function: Callable[..., PyTree], primals: tuple, changes: tuple
+) -> tuple[Callable[..., PyTree], list[Array]]:
+    """`function` as one of the leaves that `changes` has an array for, and those leaves."""
+    moves = jax.tree.map(lambda leaf: leaf is not None, changes, is_leaf=lambda leaf: leaf is None)
+    moving, fixed = eqx.partition(primals, moves)
+    leaves, tree = jax.tree.flatten(moving)
+    return lambda *leaves: function(*eqx.combine(jax.tree.unflatten(tree, leaves), fixed)), leaves
+
+
+ad.primitive_jvps[primitive] = _jvp
+ad.primitive_transposes[primitive] = _transpose

@@ -1,0 +1,97 @@
+"""Compiled programs: a bounded store of them, and a way for host code to run one."""
+
+import threading
+from collections.abc import Callable, Hashable
+from functools import cache, lru_cache, wraps
+from typing import ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxlib.xla_client import make_cpu_client
+from jaxtyping import PyTree
+
+from ..kernels.threads import on_another_thread
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# The largest program takes about 700 of the 65,530 memory mappings that Linux allows by default.
+KEPT_PROGRAMS = 48
+
+
+class _Program:
+    """`function` for one structure, and one set of shapes, of its arguments."""
+
+    def __init__(self, function: Callable, tree: PyTreeDef, static: tuple[Hashable, ...]) -> None:
+        def of_arrays(*arrays: jax.Array) -> PyTree:
+            given = iter(arrays)
+            leaves = [next(given) if leaf is None else leaf for leaf in static]
+            return function(*jax.tree.unflatten(tree, leaves))
+
+        of_arrays.__name__ = function.__name__
+        self.jitted = jax.jit(of_arrays)
+        self.has_run, self.first_run = False, threading.Lock()
+
+
+@lru_cache(maxsize=KEPT_PROGRAMS)
+def _stored(function: Callable, tree: PyTreeDef, static: tuple, _shapes: tuple) -> _Program:
+    return _Program(function, tree, static)
+
+
+def _find(function: Callable, args: tuple) -> tuple[_Program, list[jax.Array]]:
+    leaves, tree = jax.tree.flatten(args)
+    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return _stored(function, tree, static, tuple((a.shape, a.dtype) for a in arrays)), arrays
+
+
+def jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`jax.jit` with all but arrays static. Only the programs used last are kept.
+
+    JAX itself keeps thousands, which a sweep over networks has no memory for.
+    """
+
+    @wraps(function)
+    def call(*args: Arguments.args, **_: Arguments.kwargs) -> Result:
+        program, arrays = _find(function, args)
+        return program.jitted(*arrays)
+
+    return call
+
+
+def run(function: Callable[..., Result], *args: PyTree) -> Result:
+    """Compile a JAX function if need be and run it on the CPU, from NumPy arrays to NumPy arrays.
+
+    This is how host code uses JAX, also within a callback. A thread of its own keeps the caller's
+    JAX settings out, and leaves the caller free to notice Ctrl-C.
+    """
+    program, arrays = _find(function, args)
+    in_float64 = any(array.dtype == np.float64 for array in arrays)
+
+    def execute() -> Result:
+        with (
+            jax.default_device(_own_device()),
+            jax.enable_x64(in_float64),
+            jax.disable_jit(False),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+        ):
+            return jax.device_get(program.jitted(*map(np.asarray, arrays)))
+
+    def execute_or_wait_for_compiler() -> Result:
+        with program.first_run:
+            if not program.has_run:
+                result, program.has_run = execute(), True
+                return result
+        return execute()
+
+    return on_another_thread(execute_or_wait_for_compiler).result()
+
+
+@cache
+def _own_device() -> jax.Device:
+    """A callback may hold the last thread of JAX's CPU client, so work there could wait forever."""
+    client = make_cpu_client(asynchronous=False, num_devices=1)
+    return client.devices()[0]  # type: ignore[attr-defined]

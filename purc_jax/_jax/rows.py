@@ -1,0 +1,70 @@
+"""Batches in which each array has a leading axis of *rows*: one each, or one that all share."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .elementwise import Values
+
+Tree = TypeVar("Tree")
+
+
+def map_arrays(function: Callable[[Array], object], tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def as_row(tree: Tree) -> Tree:
+    """Give every array the one row that marks it as shared."""
+    return map_arrays(lambda array: array[None], tree)
+
+
+def one_row(tree: Tree, row: int | Array) -> Tree:
+    return map_arrays(lambda array: array[0 if len(array) == 1 else row], tree)
+
+
+def take_rows(tree: Tree, rows: Values | slice) -> Tree:
+    """Some rows of every array that the batch does not share."""
+    return map_arrays(lambda array: array if len(array) == 1 else array[rows], tree)
+
+
+def is_shared(tree: PyTree) -> bool:
+    return all(len(leaf) == 1 for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf))
+
+
+def groups(tree: Tree, size: int) -> Iterator[tuple[Tree, range]]:
+    """Each distinct row of `tree`, with the rows of the batch that have it."""
+    if is_shared(tree):
+        yield one_row(tree, 0), range(size)
+    else:
+        yield from ((one_row(tree, row), range(row, row + 1)) for row in range(size))
+
+
+def rows_of(array: Values, rows: slice) -> np.ndarray:
+    """Some rows of an array, repeated if the batch shares it."""
+    if len(array) > 1:
+        return np.asarray(array[rows])
+    return np.broadcast_to(array, (rows.stop - rows.start, *array.shape[1:]))
+
+
+def over_rows(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`vmap` over rows. Work on shared arrays is done once; all-shared input gives one row."""
+    if is_shared(args):
+        return jax.tree.map(lambda out: jnp.asarray(out)[None], function(*one_row(args, 0)))
+    arrays, static = eqx.partition(args, eqx.is_array)
+    leaves, tree = jax.tree.flatten(arrays)
+
+    def of_leaves(*row: Array) -> PyTree:
+        return function(*eqx.combine(jax.tree.unflatten(tree, row), static))
+
+    axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
+    return jax.vmap(of_leaves, axes)(*(leaf[0] if len(leaf) == 1 else leaf for leaf in leaves))
+
+
+def one_by_one(function: Callable[..., PyTree], size: int, *args: PyTree) -> PyTree:
+    """Run a function of one row on each row in turn, for work that is large by itself."""
+    return jax.lax.map(lambda row: function(*one_row(args, row)), jnp.arange(size))

@@ -1,0 +1,63 @@
+"""The data of an equilibrium problem: classes of travelers, and the link costs that they share."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._jax.closures import Snapshot
+from .._jax.elementwise import Values, derivative
+from .._jax.programs import run
+from ..load.choices import Choices
+from ..load.travelers import Costs, Travelers
+from ..solvers import AbstractSolver
+
+PerLink = Float[Values, " links"]
+
+
+class Group(NamedTuple):
+    """A class of travelers. Each pays `weight` times the shared link cost, on top of their own."""
+
+    travelers: Travelers
+    weight: Float[Values, "*pairs"]
+
+    def facing(self, shared: PerLink) -> Costs:
+        """The shared cost is one more feature, and the weight its coefficient. NumPy stays so."""
+        xp = np if isinstance(shared, np.ndarray) else jnp
+        (features, coefficients, offset), is_open = self.travelers.cost, shared != np.inf
+        rows = self.weight.shape or coefficients.shape[:-1]
+        own = xp.broadcast_to(coefficients, (*rows, features.shape[1]))
+        return Costs(
+            xp.concatenate([features, xp.where(is_open, shared, 0)[:, None]], 1),
+            xp.concatenate([own, xp.broadcast_to(self.weight, rows)[..., None]], -1),
+            xp.where(is_open, offset, np.inf),
+        )
+
+
+class Congestion(NamedTuple):
+    link_cost: Snapshot
+    groups: tuple[Group, ...]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.groups[0].travelers.volume.dtype
+
+    def cost_and_slope(self, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, for rows of flows. A slope that is not finite, as if closed, counts as 0."""
+        cost, slope = run(_cost_and_slope, self.link_cost, flows.astype(self.dtype))
+        return np.asarray(cost, float), np.where(np.isfinite(slope) & (slope > 0), slope, 0.0)
+
+    @contextmanager
+    def choices(self, solver: AbstractSolver) -> Iterator[list[Choices]]:
+        """Each class's flows on the host, kept until the `with` statement ends."""
+        with ExitStack() as stack:
+            each = (Choices(group.travelers, solver, keep=True) for group in self.groups)
+            yield [stack.enter_context(choices) for choices in each]
+
+
+def _cost_and_slope(link_cost: Snapshot, flows: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda flow: (link_cost(flow), derivative(link_cost, flow)))(flows)

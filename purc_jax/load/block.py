@@ -1,0 +1,71 @@
+"""The sparse flows of some neighbours in a trip table, and how they respond to costs."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._jax.elementwise import Values
+from ..kernels.elimination.circuits import Circuits
+from ..kernels.sparse import SparseFlows, owners
+from ..laplacian.ordering import ordering
+from ..network import Graph
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class Block:
+    """The travelers `rows`, with an *entry* for each link that one of them uses.
+
+    `flow` is for one unit of demand, and `conductance` is `∇²h*` there. Failures have no entry.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        rows: slice,
+        destination: np.ndarray,
+        flows: SparseFlows,
+        conductance: np.ndarray,
+    ) -> None:
+        self.rows, self.flows, self.conductance = rows, flows, conductance
+        self.link, self.flow = flows.link, flows.flow
+        self._graph, self._destination = graph, destination
+        self._circuits: Circuits | None = None
+
+    @property
+    def pair(self) -> np.ndarray:
+        """Each entry's row in the whole table."""
+        return owners(self.flows.start) + self.rows.start
+
+    def at_entries(self, per_pair: Values) -> np.ndarray:
+        """Each entry's value of an array over the whole table."""
+        return np.repeat(per_pair[self.rows], np.diff(self.flows.start), axis=0)
+
+    def by_link(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.link, values, self._graph.num_links)
+
+    def by_pair(self, values: np.ndarray) -> np.ndarray:
+        """Each traveler's sum of the entries' values, which may be rows."""
+        start = self.flows.start
+        sums, used = np.zeros((len(start) - 1, *values.shape[1:])), np.diff(start) > 0
+        sums[used] = np.add.reduceat(values, start[:-1][used])
+        return sums
+
+    def matrix(self, values: np.ndarray) -> "csr_array":
+        """The entries' values, by traveler and link."""
+        from scipy.sparse import csr_array
+
+        shape = len(self.flows.start) - 1, self._graph.num_links
+        return csr_array((values, self.link.astype(np.int64), self.flows.start), shape)
+
+    def respond(self, saving: np.ndarray) -> np.ndarray:
+        """The change in each entry's flow when its cost falls by `saving`: a symmetric map."""
+        self._circuits = self._circuits or self.factor()
+        return self._circuits.respond(saving)[0]
+
+    def factor(self) -> Circuits:
+        """For one use. `respond` keeps its factors, which take more room than the flows."""
+        order, active = ordering(self._graph), self.flows._replace(flow=self.conductance)
+        ground = order.rank.take(self._destination, mode="clip")
+        return Circuits(len(order.rank), order.tail, order.head, active, ground)

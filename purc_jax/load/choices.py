@@ -1,0 +1,167 @@
+"""What the travelers of a table choose: the one owner of their sparse flows and factors."""
+
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._jax.elementwise import Values
+from .._jax.parameters import take
+from .._jax.programs import run
+from .._jax.rows import as_row, map_arrays, over_rows
+from ..errors import Status
+from ..kernels.sparse import SparseFlows, compress, owners
+from ..kernels.threads import BLOCK_ENTRIES, parallel_each
+from ..solve.derivative import conductance
+from ..solvers import AbstractSolver
+from ..solvers.base import chunk_size
+from ..solvers.failures import raise_failures
+from ..solvers.host import open_chunks, solve_chunk
+from ..solvers.kernel import Kernel
+from ..solvers.problem import Problem
+from ..solvers.solution import Solution
+from .block import Block
+from .travelers import Costs, PerPair, Travelers
+
+Result = TypeVar("Result")
+
+TASKS = 64  # that a table should be cut into, to keep many cores busy
+LARGEST_BLOCK = 256  # travelers; a call from Python is then under 1% of the block's time
+SMALLEST_BLOCK_ENTRIES = 2**13  # travelers times links, below which that call dominates
+
+
+class Choices:
+    """Travelers solved on the host, a block at a time and when first needed.
+
+    With `keep`, blocks stay for later visits, and as warm starts after `set_costs`. Otherwise
+    memory holds a block a thread. A `with` statement frees them even if a traceback outlives it.
+
+    Attributes:
+        travelers: As given, in NumPy arrays.
+        pairs: Each traveler's value and status, once a visit has solved them.
+    """
+
+    def __init__(self, travelers: Travelers, solver: AbstractSolver, *, keep: bool = False) -> None:
+        self.travelers = map_arrays(np.asarray, travelers)
+        self._solver, self._keep = solver, keep
+        graph, count, dtype = travelers.graph, len(travelers), travelers.volume.dtype
+        self.pairs = PerPair(*np.zeros((2, count)), *np.zeros((2, count), np.int32))
+        self._h, first = as_row(self.travelers.h), solver.first_try(travelers.h)
+        self._kernel = None if first is None else Kernel(first, graph, self._h, dtype)
+
+        # Blocks depend on the table alone, so sums do not depend on the number of threads.
+        size = max(min(count // TASKS, BLOCK_ENTRIES // graph.num_links), 8)
+        size = min(max(size, SMALLEST_BLOCK_ENTRIES // graph.num_links), LARGEST_BLOCK)
+        size += -size % chunk_size(graph)
+        self.slices = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+        self._blocks: dict[int, Block] = {}
+        self._earlier: dict[int, SparseFlows] = {}
+        self.set_costs(self.travelers.cost)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._blocks.clear()
+        self._earlier.clear()
+
+    def set_costs(self, costs: Costs, offset_row: np.ndarray | None = None) -> None:
+        """Change the costs. `offset_row` says which row of the offset each traveler pays."""
+        count, self._offset = len(self.travelers), np.atleast_2d(costs.offset)
+        self._row = (
+            np.arange(count) % max(len(self._offset), 1) if offset_row is None else offset_row
+        )
+        self._features = np.ascontiguousarray(costs.features.T, float)
+        self._coefficients = np.broadcast_to(costs.coefficients, (count, len(self._features)))
+        self._earlier |= {start: block.flows for start, block in self._blocks.items()}
+        self._blocks.clear()
+
+    def adopt(self, rows: slice, flows: SparseFlows, conductance: np.ndarray) -> None:
+        """Take one of `slices` as solved."""
+        self._blocks[rows.start] = self._block(rows, flows, conductance)
+
+    def visit(
+        self, task: Callable[[Block], Result], collect: Callable[[Result], object] = lambda _: None
+    ) -> None:
+        """Run `task` on every block, on all threads. `collect` gets the results in order."""
+
+        def serve(rows: slice) -> Result:
+            block = self._blocks.pop(rows.start, None) or self._solve(rows)
+            if self._keep:
+                self._blocks[rows.start] = block
+            return task(block)
+
+        parallel_each(serve, self.slices, collect)
+
+    def sum(self, term: Callable[[Block], np.ndarray], *shape: int) -> np.ndarray:
+        total = np.zeros(shape)
+        self.visit(term, total.__iadd__)
+        return total
+
+    def link_totals(self, of_entries: Callable[[Block], np.ndarray], weight: Values) -> np.ndarray:
+        """Each link's sum over its travelers, who count `weight` times each."""
+
+        def term(block: Block) -> np.ndarray:
+            return block.by_link(of_entries(block) * block.at_entries(weight))
+
+        return self.sum(term, self.travelers.graph.num_links)
+
+    def raise_failures(self, which: np.ndarray) -> None:
+        """Raise if anyone failed in the last visit. `which` gives each of the user's trips' row."""
+        if self.pairs.status.any():
+            failures = self.pairs.failures(self.travelers.od, np.ones(len(self.travelers)), False)
+            raise_failures(self.travelers.graph, take(failures, which))
+
+    def _block(self, rows: slice, flows: SparseFlows, conductance: np.ndarray) -> Block:
+        destination = np.asarray(self.travelers.od.destination[rows])
+        return Block(self.travelers.graph, rows, destination, flows, conductance)
+
+    def _solve(self, rows: slice) -> Block:
+        graph, od = self.travelers.graph, self.travelers.od[rows]
+        pairs = PerPair(*(part[rows] for part in self.pairs))
+        pairs.status[:], pairs.culprit[:] = Status.NOT_APPLICABLE, -1
+        flows, slope = compress(np.zeros((len(od), 1))), np.zeros(0)
+        if self._kernel is not None:
+            cost = self._row[rows], self._offset, self._features, self._coefficients[rows]
+            ends, guess = (od.origin, od.destination), self._earlier.pop(rows.start, None)
+            flows, found = self._kernel.solve(rows, ends, cost, guess)
+            pairs.value[:], pairs.residual[:], pairs.status[:] = (
+                found.value,
+                found.residual,
+                found.status,
+            )
+            flows = flows.only(found.status == 0)
+            slope = self._kernel.conductance(flows)
+
+        intrazonal = (
+            (od.origin == od.destination) & (od.origin >= 0) & (od.origin < graph.num_nodes)
+        )
+        pairs.value[intrazonal] = pairs.residual[intrazonal] = pairs.status[intrazonal] = 0
+        if chunks := open_chunks(self._solver, graph, pairs.status, len(self.travelers)):
+            dense = np.zeros((2, len(od), graph.num_links))
+            dense[:, owners(flows.start), flows.link] = flows.flow, slope
+            for chunk in chunks:
+                dense[:, chunk] = self._solve_in_jax(rows.start + chunk)
+            flows = compress(dense[0])
+            slope = dense[1][owners(flows.start), flows.link]
+        return self._block(rows, flows, slope)
+
+    def _solve_in_jax(self, rows: np.ndarray) -> np.ndarray:
+        """Dense flows and conductances, for those whom the kernel left."""
+        travelers = self.travelers
+        with np.errstate(all="ignore"):
+            cost = self._offset[self._row[rows]] + self._coefficients[rows] @ self._features
+            cost = cost.astype(travelers.volume.dtype)
+        problem = Problem(travelers.graph, cost, self._h, travelers.od[rows])
+        found, slope = run(_with_conductance, self._solver, problem)
+        for name, part in self.pairs._asdict().items():
+            part[rows] = getattr(found, name)
+        return np.where(found.converged[:, None], [found.flow, slope], 0)
+
+
+def _with_conductance(
+    solver: AbstractSolver, problem: Problem
+) -> tuple[Solution, Float[Array, "rows links"]]:
+    found = solve_chunk(solver, len(problem.cost), problem, None)
+    return found, over_rows(lambda *own: conductance(*own).dense, problem, found)

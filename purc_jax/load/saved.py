@@ -1,0 +1,60 @@
+"""Sparse flows as arrays of a fixed size, which JAX carries to the derivative and then frees."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from .._jax.batching import Pooled
+from .._jax.elementwise import Values
+from .._jax.host import shaped
+from ..kernels.compile import offsets
+from ..kernels.sparse import SparseFlows
+from .block import Block
+from .choices import Choices
+from .travelers import Travelers
+
+# At most 335 MB, of which only the part in use is ever touched. Blocks beyond are solved again.
+SAVED_ENTRIES = 2**24
+WORDS = 5  # of 32 bits in an entry: flow, conductance and link. As integers they have no tangent.
+
+
+class Saved(NamedTuple):
+    """One `pool` serves a whole `vmap` batch. `first` is −1 for those who found no room in it."""
+
+    pool: Int[Values, " words"]
+    first: Int[Values, " pairs"]
+    count: Int[Values, " pairs"]  # type: ignore[assignment]
+
+    @staticmethod
+    def shapes(travelers: Travelers) -> "Saved":
+        room = min(len(travelers) * travelers.graph.num_links, SAVED_ENTRIES)
+        pool = Pooled((WORDS * (room + room % 2),), jnp.uint32)
+        return Saved._make([pool, *[shaped(jnp.int32, len(travelers))] * 2])
+
+    def put(self, block: Block, used: int) -> int:
+        """Save a block after the `used` entries if it fits, and return how many are used then."""
+        end = used + len(block.link)
+        if end > len(self.pool) // WORDS:
+            self.first[block.rows] = -1
+            return used
+        for column, values in zip(
+            self._columns(), (block.flow, block.conductance, block.link), strict=True
+        ):
+            column[used:end] = values
+        self.first[block.rows] = used + block.flows.start[:-1]
+        self.count[block.rows] = np.diff(block.flows.start)
+        return end
+
+    def restore(self, choices: Choices) -> None:
+        for rows in choices.slices:
+            if (first := self.first[rows.start]) >= 0:
+                start = offsets(np.asarray(self.count[rows]))
+                flow, slope, link = (part[first : first + start[-1]] for part in self._columns())
+                choices.adopt(rows, SparseFlows(start, link, flow), slope)
+
+    def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        pool, room = np.asarray(self.pool), len(self.pool) // WORDS
+        floats = pool[: 4 * room].view(np.float64)
+        return floats[:room], floats[room:], pool[4 * room :]

@@ -1,0 +1,146 @@
+"""These travelers, with these costs: what every function of many travelers starts from."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+
+from .._jax.elementwise import Values, as_float, converted, dot
+from .._jax.host import shaped
+from .._jax.parameters import cast, float_type, is_traced, unchanged
+from ..demand import OD, Cost, LinearCost, Trips
+from ..errors import InputError, Status
+from ..network import Graph, Network
+from ..perturbations import AbstractPerturbation
+from ..solvers.failures import Failures
+from ..solvers.problem import checked_graph, checked_perturbation, positions
+
+
+class Costs(NamedTuple):
+    """Every kind of cost in one form, `coefficients @ features.T + offset`.
+
+    A plain array is an offset without features. What all travelers share has no axis of pairs.
+    """
+
+    features: Float[Values, "links k"]
+    coefficients: Float[Values, "*pairs k"]
+    offset: Float[Values, "*pairs links"]
+
+    @staticmethod
+    def build(cost: Cost, links: int, pairs: int, dtype: DTypeLike | None = None) -> "Costs":
+        if isinstance(cost, LinearCost):
+            costs = Costs(cost.features, cost.coefficients, cost.offset)
+            if len(cost.features) != links:
+                raise InputError(f"the features have {len(cost.features)} rows for {links} links")
+        else:
+            costs = Costs(np.zeros((links, 0), np.float32), np.zeros(0, np.float32), as_float(cost))
+            if costs.offset.ndim not in (1, 2) or costs.offset.shape[-1] != links:
+                raise InputError(
+                    f"cost must have shape ({links},), one entry a link, or ({pairs}, {links}), a "
+                    f"row a traveler, but has shape {costs.offset.shape}"
+                )
+        for name, part in (("coefficients", costs.coefficients), ("costs", costs.offset)):
+            if part.ndim == 2 and len(part) != pairs:
+                raise InputError(f"there are {len(part)} rows of {name} for {pairs} travelers")
+        dtype = dtype or float_type(*(part for part in costs if part.ndim and part.shape[-1]))
+        xp = jnp if is_traced(costs.offset) else np
+        offset = costs.offset if costs.offset.ndim else xp.broadcast_to(costs.offset, links)
+        return cast(costs._replace(offset=offset), dtype)
+
+    def dense(self) -> Float[Array, "*pairs links"]:
+        if not self.features.size:
+            return jnp.asarray(self.offset)
+        return dot(self.coefficients, self.features.T) + self.offset
+
+
+class PerPair(NamedTuple):
+    """The fields of `Solution` that are one number a traveler."""
+
+    value: Float[Array, " pairs"]
+    residual: Float[Array, " pairs"]
+    status: Int[Array, " pairs"]
+    culprit: Int[Array, " pairs"]
+
+    @staticmethod
+    def shapes(dtype: DTypeLike, count: int) -> "PerPair":
+        return PerPair(*(shaped(kind, count) for kind in (dtype, dtype, jnp.int32, jnp.int32)))
+
+    def failures(self, od: OD, volume: Values, skip_unreachable: bool) -> Failures:
+        """A pair that nobody travels may be unreachable."""
+        xp = jnp if is_traced(self, volume) else np
+        status, volume = xp.asarray(self.status), xp.asarray(volume)
+        excused = (status == Status.UNREACHABLE.value) & (skip_unreachable | (volume == 0))
+        status = xp.where(excused, 0, status)
+        status = xp.where((volume >= 0) & (volume < np.inf), status, Status.NON_FINITE_INPUT.value)
+        return Failures(status, self.culprit, self.residual, od)
+
+
+class Travelers(eqx.Module):
+    """A checked trip table with its costs and perturbation, all in the dtype of the results."""
+
+    graph: Graph
+    cost: Costs
+    h: AbstractPerturbation
+    od: OD
+    volume: Float[Values, " pairs"]
+
+    @staticmethod
+    def build(
+        net: Network,
+        cost: Cost,
+        h: AbstractPerturbation,
+        trips: Trips,
+        dtype: DTypeLike | None = None,
+    ) -> "Travelers":
+        graph = checked_graph(net)
+        if not isinstance(trips, Trips):
+            raise InputError(f"trips must be purc.Trips(od, volume), not {type(trips).__name__}")
+        od, volume = jax.tree.map(lambda part: part.reshape(-1), (trips.od, trips.volume))
+        if not is_traced(volume):
+            values = np.asarray(volume)
+            if len(bad := np.flatnonzero(~np.isfinite(values) | (values < 0))):
+                raise InputError(
+                    f"volumes must be finite and not negative, but pair {bad[0]} has "
+                    f"{values[bad[0]]}"
+                )
+        costs = Costs.build(cost, graph.num_links, len(volume), dtype)
+        h = checked_perturbation(h, graph.num_links, costs.offset.dtype)
+        return Travelers(graph, costs, h, positions(od), converted(volume, costs.offset.dtype))
+
+    @staticmethod
+    def one_each(
+        net: Network, cost: Cost, h: AbstractPerturbation, ods: OD, dtype: DTypeLike | None = None
+    ) -> "Travelers":
+        if not isinstance(ods, OD):
+            raise InputError(f"the pairs must come from net.od, not be {type(ods).__name__}")
+        return Travelers.build(net, cost, h, Trips(ods, np.ones(np.shape(ods.origin))), dtype)
+
+    def __len__(self) -> int:
+        return len(self.volume)
+
+    def split(self) -> tuple["Travelers", "Travelers"]:
+        """The arrays with an axis of pairs, and the rest. `eqx.combine` joins them again."""
+        rows = (part if part.ndim > 1 else None for part in self.cost[1:])
+        own = replace(self, cost=Costs._make([None, *rows]), h=unchanged(self.h))
+        is_own = jax.tree.map(lambda leaf: leaf is not None, own, is_leaf=lambda leaf: leaf is None)
+        return eqx.partition(self, is_own)
+
+    def map_pairs(self, function: Callable[[Array], Values]) -> "Travelers":
+        own, shared = self.split()
+        return eqx.combine(jax.tree.map(function, own), shared)
+
+
+def distinct(od: OD, *traits: Values) -> tuple[np.ndarray, np.ndarray]:
+    """One of each kind of traveler, and which of those each is. `traits` have a row a traveler.
+
+    They are sorted by traits and then by origin, so that neighbours can share a search.
+    """
+    keys = np.column_stack([*traits, np.ravel(od.origin), np.ravel(od.destination)])
+    _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return first, which.ravel()

@@ -1,0 +1,115 @@
+"""How a traveler's failure becomes an exception, now or when a compiled program runs."""
+
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._jax.batching import Context, Method, batch_call
+from .._jax.elementwise import Values
+from .._jax.host import host_call, shaped
+from .._jax.parameters import fixed, is_traced
+from ..demand import OD
+from ..errors import InputError, PurcError, SolveError, Status
+from ..network import Graph
+
+Results = TypeVar("Results")
+
+FLOAT32_HINT = " float32 may be too coarse here: enable jax_enable_x64 and pass float64."
+
+
+class Failures(NamedTuple):
+    """What an error message needs to know, for each traveler. `od` is None for a demand vector."""
+
+    status: Values
+    culprit: Values
+    residual: Values
+    od: OD | None
+
+    def error(self, graph: Graph) -> PurcError | None:
+        """The error to raise for concrete results, if any."""
+        failed = np.flatnonzero(np.asarray(self.status))
+        if not len(failed):
+            return None
+        count, first = np.size(self.status), failed[0]
+        code, culprit, residual, od = jax.tree.map(
+            lambda values: np.broadcast_to(np.asarray(values).ravel(), count)[first], self
+        )
+        status = Status(code)
+        trip = "the demand"
+        if od is not None and status != Status.UNKNOWN_NODE:
+            origin, destination = graph.node_ids[od.origin], graph.node_ids[od.destination]
+            trip = f"the trip from node {origin} to node {destination}"
+        if culprit >= graph.num_links:
+            place = f"the demand at node {graph.node_ids[culprit - graph.num_links]}"
+        elif culprit < 0:
+            place = f"the volume of {trip} is negative, or"
+        else:
+            place = graph.describe_link(culprit)
+            place = f"the cost of {place}" if status == Status.NON_FINITE_INPUT else place
+        cause = {
+            Status.STEP_LIMIT: f"{trip} did not converge (residual {residual:.1e})",
+            Status.UNREACHABLE: f"{trip} cannot be routed: a destination is unreachable",
+            Status.NON_FINITE_INPUT: f"{place} is NaN or not finite",
+            Status.INVALID_PERTURBATION: f"the perturbation of {place} is invalid",
+            Status.UNBALANCED_DEMAND: "the demand is unbalanced",
+            Status.UNKNOWN_NODE: f"an origin or destination is outside 0..{graph.num_nodes - 1}",
+            Status.NOT_APPLICABLE: f"the solver does not apply to {trip}",
+        }[status]
+        message = f"{cause}. {status.advice}"
+        if status == Status.STEP_LIMIT and residual.dtype == np.float32:
+            message += FLOAT32_HINT
+        if count > 1:
+            message += f" ({len(failed)} of {count} travelers failed; this is number {first}.)"
+        solver_failed = status in (Status.STEP_LIMIT, Status.UNREACHABLE, Status.NOT_APPLICABLE)
+        return SolveError(message) if solver_failed else InputError(message)
+
+
+def raise_failures(graph: Graph, failures: Failures) -> None:
+    if error := failures.error(graph):
+        raise error
+
+
+def raise_when_run(graph: Graph, failures: Failures) -> Int[Array, ""]:
+    """Make a compiled CPU program raise. It calls back only if there is a failure.
+
+    The result is 0, and the check is kept only if an output depends on it.
+    """
+
+    def check() -> Array:
+        return host_call(
+            "cpu", lambda _, found: raise_failures(graph, found), shaped(jnp.int32), failures
+        )
+
+    return jax.lax.cond(failures.status.any(), check, lambda: jnp.int32(0))
+
+
+def guard(graph: Graph, failures: Failures, results: Results) -> Results:
+    """Pass on `results`, but raise if a traveler failed: now, or when the program runs.
+
+    On an accelerator, where a compiled program cannot raise, a failure turns them into NaN.
+    """
+    if not is_traced(failures):
+        raise_failures(graph, failures)
+        return results
+    method = Method(_mark_failure, _raise_now, "eager")
+    mark = batch_call(method, shaped(failures.residual.dtype), graph, fixed(failures))
+    return jax.tree.map(lambda part: part * mark if eqx.is_inexact_array(part) else part, results)
+
+
+def _raise_now(context: Context, out: np.ndarray, graph: Graph, failures: Failures) -> None:
+    shape = context.size, *failures.status.shape[1:]
+    raise_failures(graph, jax.tree.map(lambda part: np.broadcast_to(part, shape), failures))
+    out[:] = 1
+
+
+def _mark_failure(context: Context, graph: Graph, failures: Failures) -> Array:
+    if context.platform != "cpu":
+        return jnp.where(failures.status.reshape(len(failures.status), -1).any(1), jnp.nan, 1)
+    shape = context.size, *failures.status.shape[1:]
+    return 1 + raise_when_run(
+        graph, jax.tree.map(lambda part: jnp.broadcast_to(part, shape), failures)
+    )
