@@ -9,12 +9,15 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
+from .forks import refuse_if_forked
+
 Values = Array | np.ndarray  # of a structure that both traced code and host code hold
 Elementwise = Callable[[Array], Array]
 
 
 def converted(values: ArrayLike | Sequence[float], dtype: DTypeLike) -> Array:
     """`jnp.asarray`, without the program that it would compile and keep for each new shape."""
+    refuse_if_forked()  # every input passes here before JAX has to do anything
     return jnp.asarray(values if holds_jax_arrays(values) else np.array(values, dtype), dtype)
 
 
@@ -22,6 +25,8 @@ def as_float(values: ArrayLike | Sequence[float]) -> Float[Array, "..."]:
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
         own = values.dtype if values.dtype.kind == "f" else float
         return converted(values, jax.dtypes.canonicalize_dtype(own))
+    if isinstance(values, int | float):
+        return jax.device_put(float(values))
     array = values if isinstance(values, jax.Array) else jnp.asarray(values)
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
 

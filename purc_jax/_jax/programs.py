@@ -13,6 +13,7 @@ from jaxlib.xla_client import make_cpu_client
 from jaxtyping import PyTree
 
 from ..kernels.threads import on_another_thread
+from .forks import refuse_if_forked
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -41,6 +42,7 @@ def _stored(function: Callable, tree: PyTreeDef, static: tuple, _shapes: tuple) 
 
 
 def _find(function: Callable, args: tuple) -> tuple[_Program, list[jax.Array]]:
+    refuse_if_forked()
     leaves, tree = jax.tree.flatten(args)
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
     static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)

@@ -1,5 +1,6 @@
 """The `purc` command."""
 
+import gc
 import io
 import sys
 import warnings
@@ -38,10 +39,15 @@ def _run(options: Namespace) -> None:
         from .info import info
 
         return info(options)
-    import jax
+    gc.disable()  # collecting takes a sixth of the imports' time, and finds nothing
+    try:
+        import jax
 
-    from ..kernels.threads import get_num_threads, set_num_threads
-    from . import commands
+        from ..kernels.threads import get_num_threads, set_num_threads
+        from . import commands
+    finally:
+        gc.freeze()
+        gc.enable()
 
     jax.config.update("jax_enable_x64", True)
     set_num_threads(options.threads or get_num_threads())

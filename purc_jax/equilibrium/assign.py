@@ -13,18 +13,18 @@ from .._jax.closures import Snapshot
 from .._jax.elementwise import Values, as_float, converted
 from .._jax.host import shaped
 from .._jax.parameters import fixed, float_type, is_traced, parameter, require
-from .._jax.programs import jit
+from .._jax.rows import map_arrays
 from ..demand import Cost, LinearCost, Trips
 from ..errors import InputError, SolveError, Status
-from ..load.travelers import PerPair, Travelers
+from ..load.travelers import Travelers
 from ..network import Network
 from ..perturbations import AbstractPerturbation
 from ..solvers import AbstractSolver, checked_solver
-from ..solvers.failures import FLOAT32_HINT, guard
+from ..solvers.failures import FLOAT32_HINT, Failures, guard
 from ..solvers.problem import checked_graph
 from .congestion import Congestion, Group
 from .derivative import solve_congestion
-from .newton import Settings
+from .newton import Outcome, Settings
 
 PerLink = Float[Array, " links"]
 Results = TypeVar("Results")
@@ -131,12 +131,8 @@ def equilibrium(
         pairs.failures(travelers.od, travelers.volume, skip_unreachable)
         for (travelers, _), pairs in zip(model.groups, found.pairs, strict=True)
     ]
-    tables = [(travelers.volume, weight) for travelers, weight in model.groups]
-    cost, welfare, unreachable = _summary(model.link_cost, found.flow, tables, found.pairs)
-    converged = _has_converged(
-        found.residual, np.array(tol, model.dtype), [own.status for own in failures]
-    )
-    parts = found.flow, cost, found.class_flows, welfare, found.residual, found.steps, converged
+    welfare, unreachable, converged = _summary(model, found, failures, tol)
+    parts = *found[:3], welfare, found.residual, found.steps, converged
     if throw:
         for own in failures:
             parts = guard(net.graph, own, parts)
@@ -199,20 +195,23 @@ def _congestion(
     return model
 
 
-@jit
 def _summary(
-    link_cost: Snapshot,
-    flow: Array,
-    tables: list[tuple[Values, Values]],
-    pairs: tuple[PerPair, ...],
+    model: Congestion, found: Outcome, failures: list[Failures], tol: float
 ) -> tuple[Array, Array, Array]:
-    """The link costs, the welfare and the unreachable volume."""
-    welfare = unreachable = jnp.zeros((), flow.dtype)
-    for (volume, weight), own in zip(tables, pairs, strict=True):
-        welfare -= (volume / weight * jnp.where(own.status == 0, own.value, 0)).sum()
-        unreachable += jnp.where(own.status == Status.UNREACHABLE.value, volume, 0).sum()
-    return link_cost(flow), welfare, unreachable
-
-
-def _has_converged(residual: Array, tol: np.ndarray, statuses: list[Values]) -> Array:
-    return (residual <= tol) & ~jnp.concatenate(statuses).any()
+    """The welfare, the unreachable volume and convergence; in NumPy if that is possible."""
+    parts = model.groups, found.pairs, found.residual
+    xp = jnp if is_traced(parts) else np
+    groups, pairs, residual = map_arrays(xp.asarray, parts)
+    welfare = unreachable = xp.zeros((), model.dtype)
+    for (travelers, weight), own in zip(groups, pairs, strict=True):
+        welfare = (
+            welfare - (travelers.volume / weight * xp.where(own.status == 0, own.value, 0)).sum()
+        )
+        stranded = own.status == Status.UNREACHABLE.value
+        unreachable = unreachable + xp.where(stranded, travelers.volume, 0).sum()
+    converged = (residual <= tol) & ~xp.concatenate([own.status for own in failures]).any()
+    return (
+        converted(welfare, model.dtype),
+        converted(unreachable, model.dtype),
+        converted(converged, bool),
+    )

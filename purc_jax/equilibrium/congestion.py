@@ -17,6 +17,7 @@ from ..load.travelers import Costs, Travelers
 from ..solvers import AbstractSolver
 
 PerLink = Float[Values, " links"]
+ROWS_AT_ONCE = 8  # of flows, as the line search needs; fewer are padded, so one program serves
 
 
 class Group(NamedTuple):
@@ -47,9 +48,13 @@ class Congestion(NamedTuple):
         return self.groups[0].travelers.volume.dtype
 
     def cost_and_slope(self, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On the host, for rows of flows. A slope that is not finite, as if closed, counts as 0."""
-        cost, slope = run(_cost_and_slope, self.link_cost, flows.astype(self.dtype))
-        return np.asarray(cost, float), np.where(np.isfinite(slope) & (slope > 0), slope, 0.0)
+        """On the host, for a few rows of flows. A slope that is not finite counts as 0."""
+        rows = np.resize(flows.astype(self.dtype), (ROWS_AT_ONCE, flows.shape[1]))
+        cost, slope = (
+            np.asarray(part, float)[: len(flows)]
+            for part in run(_cost_and_slope, self.link_cost, rows)
+        )
+        return cost, np.where(np.isfinite(slope) & (slope > 0), slope, 0.0)
 
     @contextmanager
     def choices(self, solver: AbstractSolver) -> Iterator[list[Choices]]:

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax.batching import Context, Method, batch_call
-from .._jax.derivatives import of_moving_leaves
+from .._jax.closures import Snapshot
+from .._jax.derivatives import of_moving_leaves, partial_jvp
 from .._jax.host import shaped
 from .._jax.parameters import fixed, unchanged
 from .._jax.rows import groups, one_row
@@ -23,6 +24,7 @@ from .newton import Outcome, Settings, Trial, find_equilibrium
 
 def solve_congestion(settings: Settings, model: Congestion, start: Array) -> Outcome:
     shapes = Outcome(
+        shaped(model.dtype, len(start)),
         shaped(model.dtype, len(start)),
         shaped(model.dtype, len(model.groups), len(start)),
         tuple(PerPair.shapes(model.dtype, len(group.travelers)) for group in model.groups),
@@ -66,9 +68,14 @@ def _equilibrium_jvp(args: tuple, changes: tuple) -> tuple[Outcome, Outcome]:
         partial(inverse, True),
     )
     d_class_flows, d_values = response(*moved, d_flow)
+    d_cost = partial_jvp(
+        Snapshot.__call__, (model.link_cost, outcome.flow), (change.link_cost, d_flow)
+    )
     still = unchanged(outcome)
     d_pairs = tuple(own._replace(value=d) for own, d in zip(still.pairs, d_values, strict=True))
-    return outcome, still._replace(flow=d_flow, class_flows=d_class_flows, pairs=d_pairs)
+    return outcome, still._replace(
+        flow=d_flow, cost=d_cost, class_flows=d_class_flows, pairs=d_pairs
+    )
 
 
 def _fill_inverse(

@@ -14,13 +14,13 @@ from ..errors import Status
 from ..load.choices import Choices
 from ..load.travelers import PerPair
 from ..solvers import AbstractSolver
-from .congestion import Congestion
+from .congestion import ROWS_AT_ONCE, Congestion
 from .krylov import Linearised
 
 SHORTEST_STEP = 1e-9  # of Newton's; a shorter one changes the objective by less than its rounding
 ARMIJO = 1e-4  # the textbook share of the promised gain that a step must deliver
 # Gauss-Legendre on [0, 1]; eight points are exact for a BPR function of power up to 15.
-_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(8)) + [[1], [0]]) / 2  # noqa: RUF005
+_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(ROWS_AT_ONCE)) + [[1], [0]]) / 2  # noqa: RUF005
 
 
 class Settings(NamedTuple):
@@ -32,6 +32,7 @@ class Settings(NamedTuple):
 
 class Outcome(NamedTuple):
     flow: Float[Array, " links"]
+    cost: Float[Array, " links"]
     class_flows: Float[Array, "classes links"]
     pairs: tuple[PerPair, ...]
     residual: Float[Array, ""]
@@ -91,7 +92,7 @@ def find_equilibrium(settings: Settings, model: Congestion, start: np.ndarray) -
                 break
             best = better
     ending = np.array(residual), np.array(steps), history
-    return Outcome._make([best.flow, best.class_flows, best.pairs, *ending])
+    return Outcome._make([best.flow, best.cost, best.class_flows, best.pairs, *ending])
 
 
 def _line_search(

@@ -1,6 +1,7 @@
 """How kernels are compiled."""
 
 import hashlib
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar, cast
@@ -14,6 +15,10 @@ Int = int | np.int64
 # Without Numba's runtime (`_nrt`), passing a workspace costs no reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_NO_CACHE = (
+    "no folder can be written to keep compiled kernels, so each process compiles them anew; "
+    "set NUMBA_CACHE_DIR to one that can"
+)
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 
 
@@ -21,7 +26,11 @@ def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing and releases the GIL, and cache it on disk."""
     # Numba's cache misses changes to a callee in another file, unless the name changes with them.
     function.__qualname__ += "_" + hashlib.blake2b(_SOURCES, digest_size=6).hexdigest()
-    return _compiled(function, _OPTIONS | {"nogil": True, "cache": True})
+    try:
+        return _compiled(function, _OPTIONS | {"nogil": True, "cache": True})
+    except RuntimeError:  # Numba found no folder that it may write to
+        warnings.warn(_NO_CACHE, stacklevel=1)
+        return _compiled(function, _OPTIONS | {"nogil": True})
 
 
 def step(function: Function) -> Function:
