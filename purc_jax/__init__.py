@@ -31,6 +31,10 @@ class _Package(ModuleType):
         if not (is_function and isinstance(value, ModuleType)):
             super().__setattr__(name, value)
 
+    def __reduce__(self) -> tuple[object, tuple[str]]:
+        """For joblib, which sends a function to its workers with the modules that it uses."""
+        return importlib.import_module, (__name__,)
+
     def __dir__(self) -> list[str]:
         return sorted({*self.__all__, *vars(self)})  # type: ignore[misc]
 

@@ -61,7 +61,14 @@ def congested(init):
     return purc.equilibrium(net, purc.BPR.from_network(net), h, trips, init=init).flow
 
 
-expected = congested(None)
+@jax.jit
+@jax.grad
+def slope(toll):
+    link_cost = purc.BPR.from_network(net, toll_weight=toll)
+    return purc.equilibrium(net, link_cost, h, trips).welfare
+
+
+expected, expected_slope = congested(None), slope(0.5)
 for mesh in (automatic, explicit):
     for start in (
         purc.load(net, time, h, trips, mesh=mesh),
@@ -70,4 +77,5 @@ for mesh in (automatic, explicit):
         agree([congested(start), jax.jit(congested)(start)], [expected] * 2)
 with jax.set_mesh(explicit):
     agree(congested(None), expected)
+    agree(slope(0.5), expected_slope)
 print("all agree")

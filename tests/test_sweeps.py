@@ -94,7 +94,7 @@ def test_gradients_through_a_new_lambda_do_not_compile():
 
     first = jax.grad(revenue)(0.5)
     with counting_compilations() as compiled:
-        assert jax.grad(revenue)(1.5) != first
+        assert float(jax.grad(revenue)(1.5)) != float(first)
     assert not compiled
 
 

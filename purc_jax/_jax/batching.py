@@ -68,9 +68,17 @@ class Call(NamedTuple):
     shapes: tuple[jax.ShapeDtypeStruct, ...]
 
     def arguments(self, arrays: Sequence[object]) -> tuple:
-        given = iter(arrays)
+        given = map(_as_array, arrays)
         leaves = [next(given) if leaf is None else leaf for leaf in self.static]
         return jax.tree.unflatten(self.in_tree, leaves)
+
+
+def _as_array(operand: Item) -> Item | np.ndarray:
+    """JAX hands some operands over as Python numbers, which would pass for static."""
+    is_number = isinstance(operand, int | float) or hasattr(operand, "__array__")
+    if not is_number or isinstance(operand, jax.Array | np.ndarray):
+        return operand
+    return np.asarray(operand, jax.typeof(operand).dtype)
 
 
 class Layout(NamedTuple):
@@ -152,7 +160,7 @@ def _run(*arrays: Array, call: Call, layout: Layout) -> list[Array]:
         outputs = _apply(call, layout, platform, list(map(np.asarray, arrays)), eager=True)
         return to_device(outputs, beside=placed)
     with jax.disable_jit(False):
-        return _compiled(_Static(call, layout), arrays)
+        return _compiled(_Static(call, layout), list(map(_as_array, arrays)))
 
 
 class _Static(eqx.Module):
@@ -161,7 +169,7 @@ class _Static(eqx.Module):
 
 
 @jit
-def _compiled(static: _Static, arrays: Sequence[Array]) -> list[Array]:
+def _compiled(static: _Static, arrays: Sequence[Values]) -> list[Array]:
     return primitive.bind(*arrays, call=static.call, layout=static.layout)
 
 

@@ -4,11 +4,14 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ..errors import InputError
 from .elementwise import Values
+from .host import shaped
 from .parameters import is_traced
 
 
@@ -41,10 +44,26 @@ class Snapshot(eqx.Module):
 
     @staticmethod
     def of(function: Callable[[Array], Array], like: jax.ShapeDtypeStruct) -> "Snapshot":
-        # JAX remembers the trace of a function that it has seen, and with it the old values.
-        traced = jax.make_jaxpr(lambda argument: function(argument))(like)
+        """The result has the argument's dtype."""
+        fields, rest = eqx.partition(function, eqx.is_array)
+
+        # A new function, since JAX remembers the trace of one that it has seen, and its old values.
+        def apply(fields: PyTree, argument: Array) -> Array:
+            return jnp.asarray(eqx.combine(fields, rest)(argument), like.dtype)
+
+        # Host code runs the formula on one device, so it must not mention a mesh.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            unplaced = jax.tree.map(lambda field: shaped(field.dtype, *field.shape), fields)
+            traced = jax.make_jaxpr(apply)(unplaced, like)
         jaxpr = traced.jaxpr
-        constants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+        *field_vars, argument = jaxpr.invars
+        found = [*traced.consts, *jax.tree.leaves(fields)]
+        constants = dict(zip([*jaxpr.constvars, *field_vars], found, strict=True))
+        if any(jax.typeof(value).sharding.mesh.size > 1 for value in traced.consts):
+            raise InputError(
+                "the function closes over an array that lies on a mesh; make it an Equinox module "
+                "with that array as a field"
+            )
 
         def named(atom: Var | Literal) -> Var:
             if not isinstance(atom, Literal):
@@ -54,7 +73,7 @@ class Snapshot(eqx.Module):
 
         equations = [own.replace(invars=list(map(named, own.invars))) for own in jaxpr.eqns]
         outputs = list(map(named, jaxpr.outvars))
-        inputs = [*constants, *jaxpr.invars]
+        inputs = [*constants, argument]
         unnamed = jaxpr.debug_info._replace(arg_names=None)
         values = [
             value

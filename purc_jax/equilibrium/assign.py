@@ -182,7 +182,7 @@ def _congestion(
                 f"the weights have shape {own.weight.shape}"
             )
         groups.append(Group(travelers, converted(own.weight, dtype)))
-    snapshot = Snapshot.of(lambda flow: jnp.asarray(link_cost(flow), dtype), shaped(dtype, links))
+    snapshot = Snapshot.of(link_cost, shaped(dtype, links))
     model = Congestion(snapshot, tuple(groups))
 
     volumes = [group.travelers.volume for group in groups]
