@@ -6,7 +6,7 @@ import purc_jax.plot as plot
 
 from .demand import OD, Interaction, LinearCost, Routes, Trips
 from .equilibrium import BPR, Equilibrium, TravelerClass, equilibrium
-from .errors import InputError, MissingExtraError, PurcError, SolveError, Status
+from .errors import FallbackWarning, InputError, MissingExtraError, PurcError, SolveError, Status
 from .estimation import (
     Fit,
     IdentificationError,
@@ -69,6 +69,7 @@ __all__ = [
     "Entropy",
     "EntropyLike",
     "Equilibrium",
+    "FallbackWarning",
     "Fit",
     "IdentificationError",
     "InputError",

@@ -21,6 +21,10 @@ class MissingExtraError(PurcError, ImportError):
     """A feature needs an optional dependency that is not installed."""
 
 
+class FallbackWarning(UserWarning):
+    """Many travelers went to the general solver, which is far slower. The message says why."""
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra provides it."""
     try:
@@ -67,7 +71,7 @@ _ADVICE = {
     Status.UNBALANCED_DEMAND: "A demand vector must sum to zero.",
     Status.UNKNOWN_NODE: "An OD holds node positions; make it from node ids with net.od.",
     Status.NOT_APPLICABLE: (
-        "ActiveSet needs cost + h'(0) >= 0 on every link, and one smooth shape of h that is "
-        "scaled for each link; the default solver has no such limits."
+        "ActiveSet needs one origin and one destination, and a perturbation with a finite h'(0) "
+        "and few shapes; the default solver has no such limits."
     ),
 }

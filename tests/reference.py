@@ -66,6 +66,24 @@ def cvxpy_perturbation(family, x):
     }[family]()
 
 
+def cvxpy_shape(h, x):
+    """The unit shape of a built-in perturbation with any parameters."""
+    if isinstance(h, purc.Power):
+        return cp.power(x, float(h.exponent)) / float(h.exponent)
+    if not isinstance(h, purc.PiecewiseQuadratic):
+        return cvxpy_perturbation(type(h), x)
+    kinks = np.asarray(h.kinks)
+    rates, jumps = (
+        np.broadcast_to(h.curvatures, len(kinks) + 1),
+        np.broadcast_to(h.jumps, len(kinks)),
+    )
+    beyond = [cp.pos(x - kink) for kink in kinks]
+    terms = zip(beyond, jumps, np.diff(rates), strict=True)
+    return rates[0] * cp.square(x) / 2 + sum(
+        j * own + r * cp.square(own) / 2 for own, j, r in terms
+    )
+
+
 def cvxpy_solve(net, cost, family, scale, b):
     """The optimal flow and value, or None if there is no feasible flow."""
     is_open = np.isfinite(cost)
@@ -76,7 +94,8 @@ def cvxpy_solve(net, cost, family, scale, b):
         == 2
     ):
         return None
-    objective = cost[is_open] @ x + scale[is_open] @ cvxpy_perturbation(family, x)
+    shape = cvxpy_perturbation(family, x) if isinstance(family, type) else family(x, is_open)
+    objective = cost[is_open] @ x + scale[is_open] @ shape
     problem = cp.Problem(cp.Minimize(objective), [matrix @ x == b])
     problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     flow = np.zeros(net.num_links)

@@ -30,7 +30,7 @@ def test_bpr_handles_constant_links():
 
 
 def test_two_classes_agree_with_cvxpy():
-    """A subsidy makes the second class's costs negative, which takes it off the tuned path."""
+    """A subsidy makes the second class's costs negative."""
     subsidy = np.array([0, 0, -1.5, 0, 0.3, 0, 0])
     classes = [
         purc.TravelerClass(H, TRIPS),

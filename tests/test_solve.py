@@ -88,7 +88,7 @@ def test_each_traveler_has_its_own_status(solver):
         ({"od": np.ones(3)}, r"shape \(4,\)"),
         ({"solver": optax.adam(0.1)}, "solver must be"),
         ({"solver": purc.InteriorPoint(max_steps=2)}, "did not converge"),
-        ({"solver": purc.ActiveSet(), "cost": -COST}, "does not apply"),
+        ({"solver": purc.ActiveSet(), "od": np.array([-1, -1, 1, 1])}, "does not apply"),
         ({"solver": purc.ActiveSet(), "h": purc.Entropy()}, "does not apply"),
         ({"init": np.zeros(3)}, "init must be"),
     ],
@@ -187,20 +187,19 @@ def test_a_smooth_shape_runs_on_the_tuned_path(h):
 
 
 class Bump(purc.AbstractPerturbation):
-    """Quadratic, but steeper between flows 0.4 and 0.8 on some links, where no probe falls."""
+    """Quadratic, but uneven between flows 0.25 and 0.55 on some links, where no probe falls."""
 
     height: jnp.ndarray
 
     def value(self, x):
-        return x**2 / 2 + self.height * jnp.sin(jnp.pi * jnp.clip((x - 0.4) / 0.4, 0, 1)) ** 4
+        return x**2 / 2 + self.height * jnp.sin(jnp.pi * jnp.clip((x - 0.25) / 0.3, 0, 1)) ** 4
 
 
 @pytest.mark.parametrize(
     "h",
     [
-        Bump(1e-3 * (np.arange(CITY.num_links) > 0)),
-        purc.PiecewiseQuadratic(LENGTH, kinks=[0.2, 0.5]),
-        purc.Power(LENGTH, 1.5),
+        Bump(5e-4 * (np.arange(CITY.num_links) > 0)),
+        purc.Power(LENGTH, np.linspace(1.5, 2, CITY.num_links)),
         purc.Mixed([purc.Quadratic(LENGTH), purc.Entropy(LENGTH)], CITY.attributes["arterial"]),
     ],
 )

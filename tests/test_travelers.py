@@ -37,7 +37,7 @@ def each(rows, h=H):
 @pytest.mark.parametrize("family", [purc.EntropyLike, purc.Entropy, SinhByConjugate])
 def test_tables_match_single_solves(family, as_rows):
     tastes, h = TASTES.copy(), family(LENGTH)
-    tastes[::11, 1] = -0.7  # negative costs, which send these travelers to the general solver
+    tastes[::11, 1] = -0.7  # negative costs, and so a circulation for each of these travelers
     cost = purc.LinearCost(FEATURES, tastes, 0.1 * LENGTH)
     chex.assert_shape(cost.dense(), (150, CITY.num_links))
     assert cost.dense().min() < 0

@@ -13,7 +13,7 @@ from ..load.travelers import Costs
 from ..network import Network
 
 FeatureInput = Float[ArrayLike, "*types links features"] | Mapping[str, Feature]
-SAMPLED_EXTREMES = 16  # enough to find where most costs turn negative, and cheap beside a solve
+SAMPLED_EXTREMES = 16  # travelers, who only set the start and the size of a step
 
 
 class IdentificationError(InputError):

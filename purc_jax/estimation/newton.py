@@ -19,6 +19,10 @@ from ..solvers import AbstractSolver, checked_solver
 from .features import FeatureInput, Features
 from .fit import Fit, sandwich
 
+# Shares of a link's cost and scale by which it may fall in one step, and the multiple of the mean
+# cost by which all may change. With these, fits to both sets of real routes reject no step.
+TRUSTED_FALL, TRUSTED_SPAN, TRUSTED_RISE = 0.6, 0.05, 3
+
 
 def estimate(
     net: Network,
@@ -62,7 +66,7 @@ def estimate(
     loss = _Loss(net, design, offset, h, routes, checked_solver(solver))
     with loss.choices:
         point = loss.at(loss.start() if init is None else np.asarray(init) * design.unit)
-        curvatures, blocked, converged = [], 0, False
+        curvatures, converged = [], False
         for steps in range(max_steps + 1):
             hessian, size = loss.curvature()
             curvatures.append((hessian, size))
@@ -73,8 +77,7 @@ def estimate(
                 progress(steps, promised)
             if (converged := promised <= tol) or steps == max_steps:
                 break
-            length, blocked = loss.first_length(point.params, direction, blocked)
-            point = _line_search(loss, point, direction, length)
+            point = _line_search(loss, point, direction, loss.first_length(point.params, direction))
         scores = loss.scores()
 
     # A feature that no predicted route ever met is left to the next test.
@@ -179,21 +182,16 @@ class _Loss:
         """Each trip's features less their prediction, at the last point."""
         return self.observed - self.predicted[self.which]
 
-    def first_length(
-        self, params: np.ndarray, direction: np.ndarray, blocked: int
-    ) -> tuple[float, int]:
-        """A step of sane size that stops short of negative costs, which take the slow solver.
+    def first_length(self, params: np.ndarray, direction: np.ndarray) -> float:
+        """The share of Newton's step over which its model can be trusted.
 
-        `blocked` counts such stops in a row. After three, the minimum seems to lie beyond.
+        The loss curves more and more as a cost falls toward 0, and then with the link's scale.
         """
-        cost = self.extremes @ params + np.resize(self.offset, len(self.extremes))
-        change = self.extremes @ direction
-        usual = np.abs(cost[cost < np.inf]).mean() + self.spans.mean()
-        length = min(1.0, 3 * usual / np.abs(change).mean())
-        room = np.min(cost[change < 0] / -change[change < 0], initial=np.inf)
-        if 1e-3 * length < room < length and blocked < 3:
-            return 0.9 * room, blocked + 1
-        return length, 0
+        cost = np.abs(self.extremes @ params + np.resize(self.offset, len(self.extremes)))
+        change, spans = self.extremes @ direction, np.resize(self.spans, len(cost))
+        room = TRUSTED_FALL * cost + TRUSTED_SPAN * np.maximum(spans, self.span)
+        usual = cost[cost < np.inf].mean() + spans.mean()
+        return 1 / max(1, (-change / room).max(), np.abs(change).mean() / (TRUSTED_RISE * usual))
 
 
 def _spans(h: AbstractPerturbation, ones: Array) -> Array:

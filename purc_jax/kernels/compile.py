@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., object])
-Int = int | np.int64
+Int = int | np.integer
 
 # Without Numba's runtime (`_nrt`), passing a workspace costs no reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}

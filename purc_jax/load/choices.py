@@ -17,6 +17,7 @@ from ..solve.derivative import conductance
 from ..solvers import AbstractSolver
 from ..solvers.base import chunk_size
 from ..solvers.failures import raise_failures
+from ..solvers.fallback import INFINITE_SLOPE, Notice
 from ..solvers.host import open_chunks, solve_chunk
 from ..solvers.kernel import Kernel
 from ..solvers.problem import Problem
@@ -55,6 +56,7 @@ class Choices:
         size = min(max(size, SMALLEST_BLOCK_ENTRIES // graph.num_links), LARGEST_BLOCK)
         size += -size % chunk_size(graph)
         self.slices = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+        self._notice = Notice(solver, graph)
         self._blocks: dict[int, Block] = {}
         self._earlier: dict[int, SparseFlows] = {}
         self.set_costs(self.travelers.cost)
@@ -124,14 +126,17 @@ class Choices:
         flows, slope = compress(np.zeros((len(od), 1))), np.zeros(0)
         if self._kernel is not None:
             cost = self._row[rows], self._offset, self._features, self._coefficients[rows]
-            ends, guess = (od.origin, od.destination), self._earlier.pop(rows.start, None)
+            ends, guess = (
+                (od.origin, od.destination, np.ones(len(od))),
+                self._earlier.pop(rows.start, None),
+            )
             flows, found = self._kernel.solve(rows, ends, cost, guess)
             pairs.value[:], pairs.residual[:], pairs.status[:] = (
                 found.value,
                 found.residual,
                 found.status,
             )
-            flows = flows.only(found.status == 0)
+            flows = flows.only((found.status == 0) & (od.origin != od.destination))
             slope = self._kernel.conductance(flows)
 
         intrazonal = (
@@ -139,6 +144,7 @@ class Choices:
         )
         pairs.value[intrazonal] = pairs.residual[intrazonal] = pairs.status[intrazonal] = 0
         if chunks := open_chunks(self._solver, graph, pairs.status, len(self.travelers)):
+            self._notice.add(chunks, self._kernel.obstacle if self._kernel else INFINITE_SLOPE)
             dense = np.zeros((2, len(od), graph.num_links))
             dense[:, owners(flows.start), flows.link] = flows.flow, slope
             for chunk in chunks:

@@ -53,8 +53,6 @@ def solve(
     """
     problem = Problem.build(net, cost, h, od)
     solver = checked_solver(solver)
-    if isinstance(solver, ActiveSet) and not isinstance(od, OD):
-        raise InputError("ActiveSet needs net.od(origin, destination), not a demand vector")
     guess = None if init is None else _guess(problem, init)
     solution = solve_problem(problem, guess, solver, throw)
     if throw and not is_traced(solution):  # an accelerator's program could not raise
@@ -66,7 +64,7 @@ def solve_problem(
     problem: Problem, guess: Guess | None, solver: AbstractSolver, throw: bool
 ) -> Solution:
     method = Method(_solve_rows, _fill_rows, "eager", _solve_jvp)
-    if isinstance(problem.demand, OD) and solver.first_try(problem.h):
+    if solver.first_try(problem.h):
         method = method._replace(use_host="always" if isinstance(solver, ActiveSet) else "cpu")
     shapes = solution_shapes(problem.graph, problem.cost.dtype)
     return batch_call(method, shapes, solver, throw, problem, guess)

@@ -18,8 +18,8 @@ from .solution import Solution, unsolved
 class ActiveSet(AbstractSolver):
     """Newton's method on the few links with flow, and shortest paths to find them.
 
-    It serves one origin and destination, `cost + h'(0) ≥ 0`, and a perturbation that is one smooth
-    shape scaled for each link. Other travelers get the status `NOT_APPLICABLE`.
+    It serves one origin and destination, any costs, and a perturbation with a finite `h'(0)` whose
+    links have few shapes. Other travelers get the status `NOT_APPLICABLE`.
     """
 
     tol: float | None = eqx.field(default=None, static=True)

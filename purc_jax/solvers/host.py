@@ -14,6 +14,7 @@ from ..kernels.threads import parallel_each, split
 from ..network import Graph
 from .active_set import ActiveSet
 from .base import AbstractSolver, Guess, chunk_size
+from .fallback import INFINITE_SLOPE, MANY_ENDS, Notice
 from .kernel import Kernel
 from .problem import Problem
 from .solution import Solution, solution_shapes
@@ -28,15 +29,18 @@ def fill_solution(
 ) -> None:
     """Fill a dense row of `out` for each traveler. All arrays are NumPy's."""
     out.status[:], out.culprit[:] = Status.NOT_APPLICABLE, -1
-    if isinstance(problem.demand, OD) and (first := solver.first_try(problem.h)):
-        _fill_by_kernel(out, first, problem, guess, with_potentials)
+    obstacle: str | None = INFINITE_SLOPE
+    if first := solver.first_try(problem.h):
+        obstacle = _fill_by_kernel(out, first, problem, guess, with_potentials)
 
     def serve(rows: np.ndarray) -> None:
         found = run(solve_chunk, solver, len(rows), *take_rows((problem, guess), rows))
         for whole, part in zip(jax.tree.leaves(out), jax.tree.leaves(found), strict=True):
             whole[rows] = part
 
-    parallel_each(serve, open_chunks(solver, problem.graph, out.status, len(out.status)))
+    chunks = open_chunks(solver, problem.graph, out.status, len(out.status))
+    Notice(solver, problem.graph).add(chunks, obstacle)
+    parallel_each(serve, chunks)
 
 
 def open_chunks(
@@ -61,14 +65,18 @@ def solve_chunk(
 
 def _fill_by_kernel(
     out: Solution, solver: ActiveSet, problem: Problem, guess: Guess | None, with_potentials: bool
-) -> None:
-    graph, od, dtype = problem.graph, problem.demand, problem.cost.dtype
-    assert isinstance(od, OD)
-    kernel = Kernel(solver, graph, problem.h, dtype)
+) -> str | None:
+    """Returns what kept travelers from the kernel, if that is known."""
+    graph, dtype = problem.graph, problem.cost.dtype
+    demand = origin, _, volume = _as_pairs(problem)
+    if (origin < 0).all():
+        return MANY_ENDS
+    volumes = volume[origin >= 0].min(), volume[origin >= 0].max()
+    kernel = Kernel(solver, graph, problem.h, dtype, volumes)
 
     def serve(rows: slice) -> None:
         count, cost = rows.stop - rows.start, take_rows(problem.cost, rows)
-        ends = rows_of(od.origin, rows), rows_of(od.destination, rows)
+        ends = rows_of(demand[0], rows), rows_of(demand[1], rows), rows_of(demand[2], rows)
         no_features = np.zeros((0, graph.num_links)), np.zeros((count, 0))
         warm = None if guess is None or guess.flow is None else compress(rows_of(guess.flow, rows))
         potential = np.zeros((count, graph.num_nodes)) if with_potentials else None
@@ -83,14 +91,27 @@ def _fill_by_kernel(
             getattr(out, field)[rows] = getattr(outcomes, field)
         if dtype != np.float64:
             out.residual[rows] = residual = _rounded_residual(graph, ends, flows, dtype)
-            too_coarse = (outcomes.status == 0) & (residual > solver.tolerance(dtype))
+            too_coarse = (outcomes.status == 0) & (residual > solver.tolerance(dtype) * ends[2])
             out.status[rows][too_coarse] = Status.STEP_LIMIT
 
     parallel_each(serve, split(len(out.status), graph.num_links))
+    return kernel.obstacle or (MANY_ENDS if (origin < 0).any() else None)
+
+
+def _as_pairs(problem: Problem) -> list[np.ndarray]:
+    """Each row's origin, destination and volume. A vector that is no single trip gets origin −1."""
+    if isinstance(problem.demand, OD):
+        return list(np.broadcast_arrays(problem.demand.origin, problem.demand.destination, 1.0))
+    b = np.asarray(problem.demand)
+    most, least = b.max(1).astype(float), b.min(1)
+    with np.errstate(all="ignore"):
+        is_balanced = np.abs(most + least) <= 16 * np.finfo(b.dtype).eps * most
+    is_trip = (np.count_nonzero(b, axis=1) == 2) & is_balanced & (most > 1e-100) & (most < 1e100)
+    return [np.where(is_trip | ~b.any(1), b.argmin(1), -1), b.argmax(1), np.where(is_trip, most, 1)]
 
 
 def _rounded_residual(
-    graph: Graph, od: tuple[np.ndarray, np.ndarray], flows: SparseFlows, dtype: np.dtype
+    graph: Graph, demand: tuple[np.ndarray, ...], flows: SparseFlows, dtype: np.dtype
 ) -> np.ndarray:
     """The kernel works in float64, so its own residual is not that of the flows we return."""
     count, nodes = len(flows.start) - 1, graph.num_nodes
@@ -100,6 +121,6 @@ def _rounded_residual(
         for ends in (graph.head, graph.tail)
     )
     excess = (arriving - leaving).reshape(count, nodes).astype(np.float64)
-    for ends, sign in zip(od, (1, -1), strict=True):
-        excess[np.arange(count), ends.clip(0, nodes - 1)] += sign
+    for ends, sign in zip(demand[:2], (1, -1), strict=True):
+        excess[np.arange(count), ends.clip(0, nodes - 1)] += sign * demand[2]
     return np.abs(excess).max(1)

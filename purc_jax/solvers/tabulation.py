@@ -1,5 +1,10 @@
-"""Describe a perturbation to the kernel as `h'_e(x) = offset_e + scale_e · shape(x)`."""
+"""Describe a perturbation to the kernel as `h'_e(x) = offset_e + scale_e · shape_e(x)`.
 
+Links whose shapes are alike share a table. All this is in float64, as the kernel is.
+"""
+
+from dataclasses import fields
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,77 +14,164 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.programs import run
-from .._jax.rows import map_arrays, over_rows
-from ..kernels.active_set import shape
+from .._jax.rows import map_arrays, one_row, over_rows
+from ..kernels.active_set.fitting import UNUSABLE, Shape, cell_edges, fit, joined
+from ..kernels.active_set.shape import Tables
+from ..kernels.threads import BLOCK_ENTRIES
 from ..perturbations import AbstractPerturbation, AbstractScaledPerturbation
+from .fallback import INFINITE_SLOPE
 
-FIT_TOLERANCE = 1e-11  # a hundredth of the default `tol`; smooth shapes fit far better
+MOST_SHAPES = 256  # for one traveler; each takes a millisecond to tabulate, and 80 kB
+SCALE_AT = 0.8731  # of the demand: a flow at which nobody would put a kink
+PROBES = np.array([0.23, 0.59, 1.07, 3.1])  # of the demand, or of the scale: to tell shapes apart
+ALIKE = 1e-11  # signatures nearer than this are one shape: far above rounding, and below `tol`
 
 
 class Tabulation(NamedTuple):
-    """Each part has a leading axis of rows, as `h` has.
+    """Each part has a leading axis of rows. `offset` and `table` may have one link for all."""
 
-    `offset` is None if `h` has this form by construction. Otherwise results need verifying.
-    """
-
-    offset: Float[Array, " links"] | None
-    scale: Float[Array, " links"]
-    samples: Float[Array, " samples"]
-    usable: Bool[Array, ""]
-    value_at_zero: Float[Array, ""]  # `Σ h(0)`
-
-
-def tabulate(h: AbstractPerturbation, links: int) -> tuple[Tabulation, np.ndarray]:
-    """On the host, and in float64 as the kernel is: the description, and each row's table."""
-    found = run(_describe_rows, in_float64(h), shape.SAMPLE_FLOWS[None], links)
-    with np.errstate(all="ignore"):
-        table = shape.tabulate(np.asarray(found.samples))
-        fits = shape.fits(table, np.asarray(found.samples), FIT_TOLERANCE)
-    return found._replace(usable=found.usable & fits), table
+    offset: np.ndarray
+    scale: np.ndarray
+    table: np.ndarray
+    usable: np.ndarray
+    value_at_zero: np.ndarray  # `Σ h(0)`
 
 
 def in_float64(h: AbstractPerturbation) -> AbstractPerturbation:
     return map_arrays(lambda part: np.asarray(part, float) if part.dtype.kind == "f" else part, h)
 
 
-def _describe_rows(h: AbstractPerturbation, flows: Array, links: int) -> Tabulation:
-    return over_rows(_describe, h, flows, links)
+def is_exact(h: AbstractPerturbation) -> bool:
+    """True if `h` has the tabulated form by construction; otherwise results need verifying."""
+    if not isinstance(h, AbstractScaledPerturbation):
+        return False
+    return one_row(h, 0).has_one_shape and "scale" in {field.name for field in fields(h)}
 
 
-def _describe(h: AbstractPerturbation, flows: Array, links: int) -> Tabulation:
-    dtype = flows.dtype
-    if isinstance(h, AbstractScaledPerturbation) and h.has_one_shape:
-        scale = jnp.broadcast_to(h.scale, (links,))
-        return Tabulation(None, scale, h.unit_marginal(flows), h.is_valid().all(), jnp.zeros(()))
+def tabulate(
+    h: AbstractPerturbation, links: int, volumes: tuple[float, float]
+) -> tuple[Tabulation, Tables, str | None]:
+    """For demands between two `volumes`. The last result says why some rows are not usable."""
+    edges, obstacle = cell_edges(*volumes), None
+    with np.errstate(all="ignore"):
+        if is_exact(h):
+            found, shapes = _by_scale(h, links, edges)
+        else:
+            found, shapes, obstacle = _by_probing(h, links, edges, volumes[1])
+        tables, thresholds = joined(shapes, edges), np.array([own.threshold for own in shapes])
+        if thresholds.any():
+            found = found._replace(offset=found.offset + found.scale * thresholds[found.table])
+    fits = (tables.valid_until > 0)[found.table].all(1)
+    if not fits.all():
+        obstacle = obstacle or "h' is too rough to tabulate, or does not rise"
+    in_range = ((found.scale > 0) & (found.scale < np.inf)).all(1)
+    return found._replace(usable=found.usable & fits & in_range), tables, obstacle
 
-    none = jnp.zeros(links, dtype)
+
+def _by_scale(
+    h: AbstractPerturbation, links: int, edges: np.ndarray
+) -> tuple[Tabulation, list[Shape]]:
+    assert isinstance(h, AbstractScaledPerturbation)
+    scale = np.broadcast_to(np.reshape(h.scale, (len(h.scale), -1)), (len(h.scale), links))
+    unit = eqx.tree_at(lambda own: own.scale, h, np.ones(1))
+    rows = max(len(leaf) for leaf in jax.tree.leaves(unit) if eqx.is_array(leaf))
+    shapes = [fit(partial(run, _unit_levels, one_row(unit, row)), edges) for row in range(rows)]
+    table = np.arange(rows)[:, None]
+    return Tabulation(np.zeros((1, 1)), scale, table, np.ones(1, bool), np.zeros(1)), shapes
+
+
+def _unit_levels(h: AbstractScaledPerturbation, flows: Array) -> Array:
+    return jnp.where(h.is_valid().all(), h.unit_marginal(flows), jnp.nan)
+
+
+def _by_probing(
+    h: AbstractPerturbation, links: int, edges: np.ndarray, volume: float
+) -> tuple[Tabulation, list[Shape], str | None]:
+    offset, scale, signature, at_zero = map(
+        np.asarray, run(_probe_rows, h, np.full((1, links), volume))
+    )
+    usable, obstacle = np.asarray(np.isfinite(offset).all(1)), None
+    if (offset == -np.inf).any():
+        obstacle = INFINITE_SLOPE
+    values = np.nan_to_num(signature, posinf=0, neginf=0).ravel()
+    order = np.zeros(1, int) if np.ptp(values) <= ALIKE else np.argsort(values)
+    is_first = np.diff(values[order], prepend=-np.inf) > ALIKE
+    table = np.zeros(len(order), np.uint32)
+    table[order] = np.cumsum(is_first) - 1
+    if is_first.sum() > MOST_SHAPES + len(offset):
+        obstacle = f"the perturbation has more than {MOST_SHAPES} shapes over the links"
+    if obstacle or not usable.any():
+        return (
+            Tabulation(offset, scale, np.zeros((1, 1), int), usable, at_zero),
+            [UNUSABLE],
+            obstacle,
+        )
+
+    def shape_of(row: int, link: int) -> Shape:
+        own = map_arrays(
+            lambda leaf: leaf[link : link + 1] if leaf.shape[:1] == (links,) else leaf,
+            one_row(h, row),
+        )
+        start, unit = offset[row, link], scale[row, link]
+        return fit(
+            lambda x: (run(_marginals, own, x, np.array(link)) - start) / unit, edges, start / unit
+        )
+
+    shapes = [shape_of(*divmod(int(at), links)) for at in order[is_first]]
+    table = table.reshape(offset.shape if len(order) > 1 else (1, 1))
+    return Tabulation(offset, scale, table, usable, at_zero), shapes, None
+
+
+def _marginals(h: AbstractPerturbation, flows: Array, link: Array) -> Array:
+    """On one link. A perturbation that holds its links' parameters in no field gives them all."""
+    width = jax.eval_shape(h.marginal, flows[:1]).size
+    at = jnp.minimum(link, width - 1)
+    size = min(max(BLOCK_ENTRIES // width, 1), len(flows))
+    return jax.lax.map(lambda flow: h.marginal(flow[None])[at], flows, batch_size=size)
+
+
+def _probe_rows(h: AbstractPerturbation, volume: Array) -> tuple[Array, Array, Array, Array]:
+    return over_rows(_probe, h, volume)
+
+
+def _probe(h: AbstractPerturbation, volume: Float[Array, " links"]) -> tuple[Array, ...]:
+    """Each link's offset, scale and signature, and `Σ h(0)`, with as few root-finds as can be.
+
+    The signature mixes some integrals of the shape, so a kink anywhere below them shows in it.
+    """
+    none, eps = jnp.zeros_like(volume), jnp.finfo(volume.dtype).eps
     if h.defines("conjugate"):
-        # Flow nearly always starts at a tension of 0, which spares a root-find on every link.
-        at_zero = ((h.flow(none) == 0) & (h.flow(none + jnp.finfo(dtype).eps ** 2) > 0)).all()
+        # Flow nearly always starts at a tension of 0.
+        at_zero = ((h.flow(none) == 0) & (h.flow(none + eps**2) > 0)).all()
         offset = jax.lax.cond(at_zero, lambda: none, lambda: h.marginal(none))
     else:
         offset = h.marginal(none)
-    scale = h.marginal(none + 0.9) - offset
-    first_link = jax.tree.map(
-        lambda leaf: leaf[:1] if eqx.is_array(leaf) and leaf.shape[:1] == (links,) else leaf, h
-    )
-    samples = (jax.vmap(first_link.marginal)(flows[:, None])[:, 0] - offset[0]) / scale[0]
+    scale = h.marginal(SCALE_AT * volume) - offset
     # A root-find's rounding must not make a zero-cost link look negative.
-    offset = jnp.where(jnp.abs(offset) <= 8 * jnp.finfo(dtype).eps * scale, 0, offset)
-    # Use whichever formula needs no root-find.
-    at_zero = h.value(none).sum() if h.defines("value") else -h.conjugate(offset).sum()
-    found = Tabulation(offset, scale, samples, ((scale > 0) & jnp.isfinite(scale)).all(), at_zero)
-    probe, tol = len(flows) // 3, jnp.finfo(dtype).eps ** 0.5
-    alike = agrees(h, found, jnp.full(links, flows[probe]), samples[probe], tol).all()
-    return found._replace(usable=found.usable & alike)
+    offset = jnp.where(jnp.abs(offset) <= 8 * eps * scale, 0, offset)
+    if h.defines("value"):
+        level = h.value(none)
+        areas = jax.vmap(lambda p: h.value(p * volume) - level - offset * p * volume)(PROBES)
+    else:
+        level = -h.conjugate(offset)
+        areas = jax.vmap(lambda p: h.conjugate(offset + p * scale) + level)(PROBES)
+    signature = jnp.log1p(jnp.where(jnp.isfinite(areas), areas, 0) / (scale * volume)).sum(0)
+    return offset, scale, signature, level.sum()
 
 
 def agrees(
-    h: AbstractPerturbation, table: Tabulation, flow: Array, shape_value: Array, tol: float
+    h: AbstractPerturbation,
+    offset: Array,
+    scale: Array,
+    flow: Array,
+    below: Array,
+    above: Array,
+    tol: Array,
 ) -> Bool[Array, " links"]:
-    """Whether `h` itself has the tabulated marginal cost at these flows."""
-    assert table.offset is not None
-    marginal = table.offset + table.scale * shape_value
+    """Whether `h` itself has the levels from `below` to `above` within `tol` of these flows."""
+    blur = 10 * ALIKE * scale * (1 + above) + 1e-14 * jnp.abs(offset)
+    low, high = offset + scale * below + blur, offset + scale * above - blur
     if h.defines("conjugate"):
-        return jnp.abs(h.flow(marginal) - flow) <= tol
-    return jnp.abs(h.marginal(flow) - marginal) <= tol * table.scale
+        return (h.flow(low) >= flow - tol) & (h.flow(high) <= flow + tol)
+    from_below = (flow <= tol) | (h.marginal(jnp.maximum(flow - tol, 0)) <= low)
+    return from_below & (h.marginal(flow + tol) >= high)

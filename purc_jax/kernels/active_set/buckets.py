@@ -43,7 +43,7 @@ def clear(queue: Buckets, buckets: int) -> int:
 @inline
 def push(queue: Buckets, free: int, node: Int, position: float, current: int, last: int) -> int:
     """Queue `node` in the bucket at `position`, kept within bounds; return the next free entry."""
-    bucket = np.uint32(max(min(position, last), current))
+    bucket = np.uint32(max(position if position < last else last, current))  # NaN goes last
     entry = np.uint32(free)
     queue.node[entry] = node
     queue.following[entry] = 0

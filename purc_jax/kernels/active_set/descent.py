@@ -1,7 +1,7 @@
 """Minimise the traveler's objective over the segments, dropping those that lose their flow.
 
-`descend_boldly` drops many segments a solve and is nearly always enough. Where it fails to lower
-the objective, `descend_safely` does the round again by steps that cannot raise it.
+This drops many segments a solve, and for a smooth shape it is nearly always enough. Where it fails
+to lower the objective, `ascent.py` does the round again.
 """
 
 from typing import NamedTuple
@@ -12,11 +12,12 @@ from ..compile import indices, step
 from ..elimination.star_mesh import Factor, Pattern, factorise, substitute
 from . import shape
 from .segments import Segments, Size
+from .shape import Tables
 
 NO_FLOW = 1e-14  # some fifty roundings of a unit flow
 SMALLEST_CURVATURE = 1e-5  # stands in where h''(0) = 0; it shapes the steps, not the optimum
 ROUNDING = 8 * np.finfo(np.float64).eps  # of a difference of potentials
-MAX_BOLD_SOLVES = 100  # only ends a cycle; a round takes about ten
+MOST_SOLVES = 50  # a round takes about ten; past this, `ascend` is quicker
 
 
 class Model(NamedTuple):
@@ -26,6 +27,9 @@ class Model(NamedTuple):
     factor: Factor
     conductance: np.ndarray
     target: np.ndarray  # the flows that minimise the model
+    surplus: np.ndarray  # this and the next two serve `ascend`
+    trial: np.ndarray
+    piece: np.ndarray
     imbalance: np.ndarray  # by junction
     shift: np.ndarray
     live_in: np.ndarray
@@ -38,6 +42,9 @@ class Model(NamedTuple):
             Factor.allocate(nodes, fill),
             conductance=np.zeros(links),
             target=np.zeros(links),
+            surplus=np.zeros(links),
+            trial=np.zeros(links),
+            piece=indices(links),
             imbalance=np.zeros(nodes),
             shift=np.zeros(nodes),
             live_in=indices(nodes),
@@ -46,11 +53,11 @@ class Model(NamedTuple):
 
 
 @step
-def objective(g: Segments, size: Size, table: np.ndarray, flow: np.ndarray) -> float:
+def objective(g: Segments, size: Size, t: Tables) -> float:
     total = 0.0
     for k in range(size.segments):
         if g.live[k]:
-            total += g.cost[k] * flow[k] + g.scale[k] * shape.integral(table, flow[k])
+            total += g.cost[k] * g.flow[k] + g.scale[k] * shape.integral(t, g.table[k], g.flow[k])
     return total
 
 
@@ -63,17 +70,17 @@ def _restart(g: Segments, size: Size) -> None:
 
 
 @step
-def _linearise(g: Segments, m: Model, size: Size, table: np.ndarray) -> float:
+def _linearise(g: Segments, m: Model, size: Size, t: Tables) -> float:
     """Build the model at the present flows, and return how far they are from optimal."""
     for junction in range(size.junctions):
         m.imbalance[junction] = m.shift[junction] = 0.0
-    m.imbalance[size.origin], m.imbalance[size.destination] = -1.0, 1.0
+    m.imbalance[size.origin], m.imbalance[size.destination] = -size.volume, size.volume
     error, noise = 0.0, ROUNDING * abs(g.potential[size.origin])
     for k in range(size.segments):
         m.conductance[k] = m.target[k] = 0.0
         if g.live[k]:
             tail, head = g.tail[k], g.head[k]
-            premium, curvature = shape.marginal(table, g.flow[k])
+            premium, curvature = shape.marginal(t, g.table[k], g.flow[k])
             m.conductance[k] = 1.0 / (g.scale[k] * max(curvature, SMALLEST_CURVATURE))
             gain = g.potential[head] - g.potential[tail] - g.cost[k] - g.scale[k] * premium
             error = max(error, (abs(gain) - noise) * m.conductance[k])
@@ -90,10 +97,11 @@ def _linearise(g: Segments, m: Model, size: Size, table: np.ndarray) -> float:
 
 
 @step
-def _solve_model(g: Segments, m: Model, size: Size) -> None:
+def shift_potentials(g: Segments, m: Model, size: Size, negligible: float) -> None:
+    """Solve for the imbalance in `m.shift`, and move the potentials and the targets."""
     p, f, junctions = m.pattern, m.factor, size.junctions
     factorise(p, f, junctions, size.segments, g.tail, g.head, m.conductance, size.destination)
-    substitute(junctions, p.column_start, p.column_node, f.share, f.pivot, m.shift)
+    substitute(junctions, p.column_start, p.column_node, f.share, f.pivot, m.shift, negligible)
     for junction in range(junctions):
         g.potential[junction] += m.shift[junction]
     for k in range(size.segments):
@@ -101,7 +109,7 @@ def _solve_model(g: Segments, m: Model, size: Size) -> None:
 
 
 @step
-def _drop_dead_ends(g: Segments, m: Model, size: Size) -> None:
+def drop_dead_ends(g: Segments, m: Model, size: Size) -> None:
     """Drop the segments that are on no route."""
     for junction in range(size.junctions):
         m.live_in[junction] = m.live_out[junction] = 0
@@ -124,64 +132,27 @@ def _drop_refused_paths(g: Segments, m: Model, size: Size) -> bool:
     """Drop the new paths whose first segment gets no flow. Their tails may serve other paths."""
     dropped = False
     for k in range(size.segments):
-        if g.live[k] & g.entering[k] & (g.flow[k] == 0.0) & (m.target[k] <= NO_FLOW):
+        if g.live[k] & g.entering[k] & (g.flow[k] == 0.0) & (m.target[k] <= NO_FLOW * size.volume):
             g.live[k], dropped = False, True
     return dropped
 
 
 @step
-def descend_boldly(g: Segments, m: Model, size: Size, table: np.ndarray, tol: float) -> bool:
+def descend(g: Segments, m: Model, size: Size, t: Tables, most: float, tol: float) -> bool:
     """Jump to each model's minimum and drop all that is negative there. True if this settles."""
     _restart(g, size)
     dropped = True
-    for _ in range(MAX_BOLD_SOLVES):
+    for _ in range(MOST_SOLVES):
         if dropped:
-            _drop_dead_ends(g, m, size)
-        if _linearise(g, m, size, table) <= tol and not dropped:
+            drop_dead_ends(g, m, size)
+        if _linearise(g, m, size, t) <= tol and not dropped:
             return True
-        _solve_model(g, m, size)
+        shift_potentials(g, m, size, 0.0)
         dropped = _drop_refused_paths(g, m, size)
         if not dropped:
             for k in range(size.segments):
-                drop = g.live[k] & (m.target[k] <= NO_FLOW)
+                drop = g.live[k] & (m.target[k] <= NO_FLOW * size.volume)
                 dropped |= drop
                 g.live[k] &= not drop
-                g.flow[k] = min(m.target[k], 1.0)
+                g.flow[k] = min(m.target[k], most)
     return False
-
-
-@step
-def descend_safely(g: Segments, m: Model, size: Size, table: np.ndarray, tol: float) -> bool:
-    """Move toward each model's minimum as far as flows stay positive. True if this settles."""
-    _restart(g, size)
-    dropped = True
-    for _ in range(MAX_BOLD_SOLVES + size.segments):
-        if _linearise(g, m, size, table) <= tol and not dropped:
-            return True
-        _solve_model(g, m, size)
-        dropped = _drop_refused_paths(g, m, size)
-        if not dropped:
-            _move_toward_target(g, m, size, table)
-            for k in range(size.segments):
-                if g.live[k] and g.flow[k] <= NO_FLOW and m.target[k] <= NO_FLOW:
-                    g.live[k], dropped = False, True
-        if dropped:
-            _drop_dead_ends(g, m, size)
-    return False
-
-
-@step
-def _move_toward_target(g: Segments, m: Model, size: Size, table: np.ndarray) -> None:
-    length, trial = 1.0, m.conductance
-    for k in range(size.segments):
-        if g.live[k] and m.target[k] < 0.0:
-            length = min(length, g.flow[k] / (g.flow[k] - m.target[k]))
-    ceiling = objective(g, size, table, g.flow) * (1 + 1e-12)
-    for _ in range(30):
-        for k in range(size.segments):
-            trial[k] = max(g.flow[k] + length * (m.target[k] - g.flow[k]), 0.0)
-        if objective(g, size, table, trial) <= ceiling:
-            break
-        length /= 2
-    for k in range(size.segments):
-        g.flow[k] = trial[k]

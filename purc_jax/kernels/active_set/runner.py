@@ -6,8 +6,9 @@ from ..compile import indices, offsets, read_only
 from ..pool import Pool
 from ..sparse import SparseFlows
 from .adjacency import Adjacency
-from .rounds import Batch, Outcomes, Workspace, solve_batch
-from .shape import evaluate
+from .batch import Batch, Outcomes, solve_batch
+from .rounds import Workspace
+from .shape import Tables, evaluate
 
 SPARE_ENTRIES = 2**16  # in a thread's output: enough for a usual block in one call of the kernel
 
@@ -17,11 +18,12 @@ class Runner:
 
     def __init__(self, graph: Adjacency) -> None:
         self.graph = graph
-        room = 2 * len(graph.tail) + SPARE_ENTRIES
+        room = 3 * len(graph.tail) + SPARE_ENTRIES
         self._pool = Pool(lambda: (Workspace.allocate(graph), indices(room), np.zeros(room)))
 
     def solve(
         self,
+        tables: Tables,
         batch: Batch,
         tol: float,
         max_steps: int,
@@ -42,6 +44,7 @@ class Runner:
                 solved = solve_batch(
                     workspace,
                     self.graph,
+                    tables,
                     select(batch, slice(done, None)),
                     guess._replace(start=guess.start[done:]),
                     float(tol),
@@ -61,17 +64,26 @@ def select(batch: Batch, rows: slice) -> Batch:
     """Some of the travelers, in the one set of types that the kernel is compiled for."""
     cost_row = batch.cost_row[rows]
     first, last = cost_row.min(), cost_row.max()
-    own = (part if len(part) == 1 else part[rows] for part in (batch.scale, batch.table))
+    scale, table = (part if len(part) == 1 else part[rows] for part in (batch.scale, batch.table))
     whole_numbers = batch.origin[rows], batch.destination[rows], cost_row - first
-    numbers = batch.cost[first : last + 1], batch.features, batch.coefficients[rows], *own
-    return Batch(
-        *(read_only(part, np.int32) for part in whole_numbers),
-        *(read_only(part, np.float64) for part in numbers),
+    numbers = (
+        batch.volume[rows],
+        batch.cost[first : last + 1],
+        batch.features,
+        batch.coefficients[rows],
+        scale,
+    )
+    return Batch._make(
+        [
+            *(read_only(part, np.int32) for part in whole_numbers),
+            *(read_only(part, np.float64) for part in numbers),
+            read_only(table, np.uint32),
+        ]
     )
 
 
-def shape_at(tables: np.ndarray, flows: SparseFlows) -> np.ndarray:
-    """The tabulated shape's value and slope at each flow."""
-    out = np.zeros((2, len(flows.flow)))
-    evaluate(read_only(tables, np.float64), flows.start, flows.flow, out)
+def shape_at(tables: Tables, table: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """The level and the slope at each flow, each from its own table."""
+    out = np.zeros((2, len(flow)))
+    evaluate(tables, read_only(table, np.uint32), read_only(flow, np.float64), out)
     return out

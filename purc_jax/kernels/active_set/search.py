@@ -14,6 +14,7 @@ class Search(NamedTuple):
     queue: Buckets
     cost: np.ndarray  # by link
     out_cost: np.ndarray  # the same, in the order of `Adjacency.out_link`
+    relief: np.ndarray  # by link: what a circulation adds to its cost; see `circulation.py`
     distance: np.ndarray  # by node, from the origin
     arrival: np.ndarray  # by node: the link that `distance` came by
     bound: np.ndarray  # by node: at most the distance; infinite where the trip may not go
@@ -28,6 +29,7 @@ class Search(NamedTuple):
             Buckets.allocate(nodes, links),
             np.zeros(links),
             np.zeros(links),
+            np.zeros(links),
             np.zeros(nodes),
             indices(nodes),
             np.zeros(nodes),
@@ -39,23 +41,29 @@ class Search(NamedTuple):
 
 
 @step
-def set_costs(
+def form_costs(
     s: Search, graph: Adjacency, cost: np.ndarray, features: np.ndarray, coefficients: np.ndarray
-) -> bool:
-    """Form a traveler's costs in search order. False if one is negative or NaN."""
-    own, usable = s.out_cost, True  # free until the last loop
+) -> float:
+    """Fill `s.cost`. Return −inf if a cost is that or NaN, else −1 if one is negative, else 0."""
+    own = s.out_cost  # free until `order_costs`
     for link in range(len(cost)):
         own[link] = cost[link]
     for feature in range(len(features)):
         column, coefficient = features[feature], coefficients[feature]
         for link in range(len(cost)):
             own[link] += coefficient * column[link]
+    usable, negative = True, False
     for link in range(len(cost)):
         s.cost[link] = own[graph.link_id[link]]
-        usable &= s.cost[link] >= 0.0
-    for slot in range(len(cost)):
+        usable &= s.cost[link] > -np.inf
+        negative |= s.cost[link] < 0.0
+    return -1.0 * negative if usable else -np.inf
+
+
+@step
+def order_costs(s: Search, graph: Adjacency) -> None:
+    for slot in range(len(s.cost)):
         s.out_cost[slot] = s.cost[graph.out_link[slot]]
-    return usable
 
 
 @step
@@ -154,6 +162,18 @@ def forget_labels(s: Search) -> None:
 
 
 @step
+def cap_labels(s: Search, origin: Int) -> None:
+    """Pricing needs that no node seems nearer to the origin than its bound.
+
+    That holds by itself along a trip's flow. Elsewhere the lesser of two valid labels is valid too.
+    """
+    limit = s.to_go[origin]
+    for node in s.labelled[: s.num_labelled[0]]:
+        if s.to_go[node] > limit - s.bound[node] > -np.inf:
+            s.to_go[node] = limit - s.bound[node]
+
+
+@step
 def discount_labels(s: Search, destination: Int, weight: float) -> None:
     """Keep only `weight` of what the perturbation adds to the labels.
 
@@ -178,15 +198,15 @@ def _offers(s: Search, graph: Adjacency, bucket: int, limit: float) -> int:
 @step
 def price(
     s: Search, work: WorkingSet, graph: Adjacency, origin: Int, destination: Int, margin: float
-) -> float:
-    """Add every path that undercuts a working node by more than `margin`; return the most.
+) -> bool:
+    """Add every path that undercuts a working node by more than `margin`. True if there is one.
 
     The search runs backward from all working nodes at once, which must be the labelled ones. It
     leaves out nodes whose label and bound add up to the origin's label, since no trip gains there.
     """
     queue, to_go, bound = s.queue, s.to_go, s.bound
     shortest, limit = bound[destination], to_go[origin]
-    labelled, first_new, most = s.num_labelled[0], work.size[0], 0.0
+    labelled, first_new = s.num_labelled[0], work.size[0]
     last = min(labelled // 2, BUCKETS - 1)
     per_cost = last / max(limit - shortest, margin, 1e-300)
     for node in s.labelled[:labelled]:
@@ -205,10 +225,8 @@ def price(
                 for link in queue.wave[: _offers(s, graph, bucket, limit)]:
                     tail, offer = graph.tail[link], to_go[graph.head[link]] + s.cost[link]
                     if work.links_out[tail]:
-                        if work.state[link] != WORKING and offer < to_go[tail] - margin:
-                            most = max(most, to_go[tail] - offer)
-                            if work.state[link] == IDLE:
-                                add(work, graph, link, 0.0, ENTERING)
+                        if work.state[link] == IDLE and offer < to_go[tail] - margin:
+                            add(work, graph, link, 0.0, ENTERING)
                     elif offer < to_go[tail]:
                         s.labelled[np.uint32(labelled)] = tail
                         labelled += to_go[tail] == np.inf
@@ -223,7 +241,7 @@ def price(
         while node != destination and not work.links_out[node]:
             add(work, graph, s.onward[node], 0.0, WORKING)
             node = graph.head[s.onward[node]]
-    return most
+    return work.size[0] > first_new
 
 
 @step

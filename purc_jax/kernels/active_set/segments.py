@@ -1,7 +1,7 @@
 """The working set with its chains contracted.
 
-Links in a row carry one flow, so they act as one *segment* with their costs and scales summed.
-The nodes left between segments are *junctions*: typically a fifth of the working nodes.
+Links of one shape in a row carry one flow, so they act as one *segment* with their costs and scales
+summed. The nodes left between segments are *junctions*: typically a fifth of the working nodes.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,6 @@ import numpy as np
 
 from ..compile import Int, indices, inline, step
 from ..elimination.numbering import Numbering, choose, number_chosen
-from . import shape
 from .adjacency import Adjacency
 from .search import Search, forget_labels
 from .working_set import ENTERING, WORKING, WorkingSet, add, empty
@@ -23,6 +22,7 @@ class Segments(NamedTuple):
     chain_start: np.ndarray
     tail: np.ndarray
     head: np.ndarray
+    table: np.ndarray
     link_scale: np.ndarray  # beside `chain`
     cost: np.ndarray
     scale: np.ndarray
@@ -41,7 +41,7 @@ class Segments(NamedTuple):
             potential=np.zeros(nodes),
             entering=np.zeros(links, np.bool_),
             live=np.zeros(links, np.bool_),
-            **{name: indices(links) for name in ("chain", "tail", "head")},
+            **{name: indices(links) for name in ("chain", "tail", "head", "table")},
             **{
                 name: np.zeros(links)
                 for name in ("link_scale", "cost", "scale", "initial_flow", "flow")
@@ -49,18 +49,36 @@ class Segments(NamedTuple):
         )
 
 
+class Terms(NamedTuple):
+    """A traveler's perturbation, by the user's links. `table` may have one entry for all."""
+
+    scale: np.ndarray
+    table: np.ndarray
+
+
 class Size(NamedTuple):
-    """The extent of the contracted graph, and the junctions at the trip's ends."""
+    """The extent of the contracted graph, the junctions at the trip's ends, and its volume."""
 
     junctions: int
     segments: int
     origin: np.int64
     destination: np.int64
+    volume: float
 
 
 @inline
-def _is_junction(work: WorkingSet, node: Int, origin: Int, destination: Int) -> bool:
+def table_of(terms: Terms, graph: Adjacency, link: Int) -> np.uint32:
+    return terms.table[graph.link_id[link] if len(terms.table) > 1 else 0]
+
+
+@inline
+def _is_junction(
+    work: WorkingSet, graph: Adjacency, terms: Terms, node: Int, origin: Int, destination: Int
+) -> bool:
     branches = (work.links_in[node] != 1) | (work.links_out[node] != 1)
+    if len(terms.table) > 1:
+        shapes = table_of(terms, graph, work.entry[node]), table_of(terms, graph, work.exit[node])
+        branches |= shapes[0] != shapes[1]
     return branches | (node == origin) | (node == destination)
 
 
@@ -70,25 +88,31 @@ def contract(
     work: WorkingSet,
     s: Search,
     graph: Adjacency,
-    scale: np.ndarray,
+    terms: Terms,
     origin: Int,
     destination: Int,
+    volume: float,
+    link_by_link: bool,
 ) -> Size:
-    """Turn the working set into segments."""
+    """Make the segments. A ring without a junction is lost, unless `link_by_link`."""
     for link in work.links[: work.size[0]]:
         g.rank[graph.tail[link]], g.rank[graph.head[link]] = graph.tail[link], graph.head[link]
     segments = chained = 0
     for first in work.links[: work.size[0]]:
-        if not _is_junction(work, graph.tail[first], origin, destination):
+        if not (
+            link_by_link or _is_junction(work, graph, terms, graph.tail[first], origin, destination)
+        ):
             continue
         link, latest, total_cost, total_scale = first, np.uint32(0), 0.0, 0.0
         while True:
             g.chain[chained] = link
-            g.link_scale[chained] = scale[graph.link_id[link]]
-            total_cost += s.cost[link]
+            g.link_scale[chained] = terms.scale[graph.link_id[link]]
+            total_cost += s.cost[link] - s.relief[link]
             total_scale += g.link_scale[chained]
             chained += 1
-            if _is_junction(work, graph.head[link], origin, destination):
+            if link_by_link or _is_junction(
+                work, graph, terms, graph.head[link], origin, destination
+            ):
                 break
             latest = max(latest, graph.head[link])
             link = work.exit[graph.head[link]]
@@ -98,8 +122,11 @@ def contract(
         heir = tail if g.rank[tail] > g.rank[head] else head
         g.rank[heir] = max(g.rank[heir], latest)
         g.cost[segments], g.scale[segments] = total_cost, total_scale
+        g.table[segments] = table_of(terms, graph, first)
         g.initial_flow[segments] = work.flow[first]
-        g.entering[segments] = work.state[first] == ENTERING
+        g.entering[segments] = work.state[first] == ENTERING or (
+            s.relief[first] > 0.0 and work.flow[first] == 0.0
+        )
         segments += 1
         g.chain_start[segments] = chained
 
@@ -111,7 +138,7 @@ def contract(
     for segment in range(segments):
         g.tail[segment], g.head[segment] = local[g.tail[segment]], local[g.head[segment]]
     ends = np.int64(local[g.rank[origin]]), np.int64(local[g.rank[destination]])
-    return Size(junctions, segments, *ends)
+    return Size(junctions, segments, ends[0], ends[1], volume)
 
 
 @step
@@ -121,7 +148,6 @@ def expand(
     work: WorkingSet,
     s: Search,
     graph: Adjacency,
-    table: np.ndarray,
     destination: Int,
 ) -> None:
     """Make the live segments the working set, and label its nodes with their potentials."""
@@ -133,12 +159,13 @@ def expand(
         if not g.live[segment]:
             continue
         flow, first = g.flow[segment], np.int64(g.chain_start[segment])
-        premium, _ = shape.marginal(table, flow)
         to_go = -g.potential[g.head[segment]]
+        surplus = -to_go - g.potential[g.tail[segment]] - g.cost[segment]
         for position in range(np.int64(g.chain_start[segment + 1]) - 1, first - 1, -1):
             link = g.chain[position]
             add(work, graph, link, flow, WORKING)
-            to_go += s.cost[link] + g.link_scale[position] * premium
+            share = g.link_scale[position] / g.scale[segment]
+            to_go += s.cost[link] - s.relief[link] + share * surplus
             tail = graph.tail[link]
             s.labelled[labelled] = tail
             labelled += s.to_go[tail] == np.inf

@@ -1,73 +1,110 @@
-"""A perturbation's shape as a table, so that the kernels hold no formula of their own.
+"""Perturbations' shapes as tables, so that the kernels hold no formula of their own.
 
-The table is a piecewise polynomial for `h'(x) − h'(0)` on [0, 1], the only flows that one trip
-can put on a link. A row holds a piece's coefficients, then the integral up to its start.
+A table is a rising, continuous, piecewise polynomial for `h'(x) − h'(0)`, the *level* of a flow.
+A kink of `h` is a piece a few roundings wide. `fitting.py` makes the tables.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..compile import inline, kernel
+from ..compile import Int, inline, kernel
 
-# The fit's error goes as PIECES ** -(DEGREE + 1), and is at rounding for log1p. A table is 3.5 kB.
-PIECES = 64
 DEGREE = 5
-
-# Chebyshev points stay clear of a piece's ends, and so of a kink at flow 1.
-_WITHIN_PIECE = (1 - np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))) / 2
-# The last sample only tests the fit, against a kink just below 1.
-SAMPLE_FLOWS = np.append((np.arange(PIECES)[:, None] + _WITHIN_PIECE) / PIECES, 1.0)
-
-
-def tabulate(samples: np.ndarray) -> np.ndarray:
-    """Tables from the values at `SAMPLE_FLOWS`, one for each row of `samples`."""
-    values = np.asarray(samples[:, :-1], np.float64).reshape(-1, PIECES, DEGREE + 1)
-    first = values[..., :1]
-    inverse = np.linalg.inv(np.vander(_WITHIN_PIECE, increasing=True))
-    # Fitting the rise within a piece, not the value, keeps the rounding at the rise's size.
-    coefficients = np.einsum("ck,rpk->rpc", inverse, values - first)
-    coefficients[..., :1] += first
-    area = (coefficients / np.arange(1, DEGREE + 2)).sum(-1, keepdims=True) / PIECES
-    return np.concatenate([coefficients, np.cumsum(area, axis=1) - area], axis=-1)
+START, PER_FLOW, AREA = DEGREE + 1, DEGREE + 2, DEGREE + 3  # columns after the coefficients
+# Flows that differ only in these last bits share a *cell*, of which an octave has 16. On one cell a
+# polynomial of this degree fits any power of the flow to 1e-12.
+CELL_BITS = 48
 
 
-def fits(table: np.ndarray, samples: np.ndarray, tolerance: float) -> np.ndarray:
-    """Whether each table's pieces meet. A kink or a singularity in the shape tears them apart."""
-    ends = np.pad(table[..., : DEGREE + 1].sum(-1), ((0, 0), (1, 0)))
-    starts = np.concatenate([table[..., 0], samples[:, -1:]], axis=1)
-    return (np.abs(starts - ends).max(-1) <= tolerance * ends[:, -1]) & (ends[:, -1] > 0)
+class Tables(NamedTuple):
+    piece: np.ndarray  # all tables' pieces in turn; each table's last goes on in a straight line
+    first_piece: np.ndarray  # by table and cell
+    lowest_cell: int
+    smooth_until: np.ndarray  # by table: the first flow at which the slope is infinite
+    valid_until: np.ndarray
 
 
 @inline
-def _locate(flow: float) -> tuple[np.uint32, float]:
-    position = min(flow, 1.0) * PIECES if flow > 0.0 else 0.0
-    piece = np.uint32(min(position, PIECES - 1))
-    return piece, position - piece
+def _last_below(piece: np.ndarray, column: int, value: float, low: Int, high: Int) -> np.int64:
+    low, high = np.int64(low), np.int64(high)
+    while low < high:
+        middle = (low + high + 1) >> 1
+        low, high = (middle, high) if piece[middle, column] < value else (low, middle - 1)
+    return low
 
 
 @inline
-def marginal(table: np.ndarray, flow: float) -> tuple[float, float]:
-    """The shape's value and slope."""
-    piece, within = _locate(flow)
-    value, slope = table[piece, DEGREE], 0.0
+def _locate(t: Tables, table: Int, flow: float) -> tuple[np.uint32, float]:
+    flow = flow if flow > 0.0 else 0.0
+    bits = np.float64(flow).view(np.int64) - 1  # so that an edge belongs to the cell below it
+    cell = np.uint32(
+        min(max(int(bits >> CELL_BITS) - t.lowest_cell, 0), t.first_piece.shape[1] - 2)
+    )
+    at = t.first_piece[table, cell]
+    within = (flow - t.piece[at, START]) * t.piece[at, PER_FLOW]
+    if within > 1.0:
+        at = np.uint32(_last_below(t.piece, START, flow, at, t.first_piece[table, cell + 1]))
+        within = (flow - t.piece[at, START]) * t.piece[at, PER_FLOW]
+    return at, within
+
+
+@inline
+def _polynomial(piece: np.ndarray, at: np.uint32, within: float) -> tuple[float, float]:
+    value, slope = piece[at, DEGREE], 0.0
     for power in range(DEGREE - 1, -1, -1):
         slope = slope * within + value
-        value = value * within + table[piece, power]
-    return value, slope * PIECES
+        value = value * within + piece[at, power]
+    return value, slope
 
 
 @inline
-def integral(table: np.ndarray, flow: float) -> float:
-    piece, within = _locate(flow)
+def marginal(t: Tables, table: Int, flow: float) -> tuple[float, float]:
+    """The level and its slope, from the left."""
+    at, within = _locate(t, table, flow)
+    level, slope = _polynomial(t.piece, at, within)
+    return level, slope * t.piece[at, PER_FLOW]
+
+
+@inline
+def slope_in(t: Tables, at: np.uint32, flow: float) -> float:
+    """The slope in a known piece. At a kink, the flow alone could round to the next."""
+    within = (flow - t.piece[at, START]) * t.piece[at, PER_FLOW]
+    return _polynomial(t.piece, at, within)[1] * t.piece[at, PER_FLOW]
+
+
+@inline
+def integral(t: Tables, table: Int, flow: float) -> float:
+    at, within = _locate(t, table, flow)
     area = 0.0
     for power in range(DEGREE, -1, -1):
-        area = (area + table[piece, power] * (1.0 / (power + 1))) * within
-    return table[piece, DEGREE + 1] + area / PIECES
+        area = (area + t.piece[at, power] * (1.0 / (power + 1))) * within
+    return t.piece[at, AREA] + area / t.piece[at, PER_FLOW]
+
+
+@inline
+def inverse(t: Tables, table: Int, level: float, hint: np.uint32) -> tuple[float, np.uint32]:
+    """The flow at a level, and its piece. Any piece of the table will do as the `hint`."""
+    if not level > 0.0:
+        return 0.0, hint
+    piece, at, last = t.piece, hint, t.first_piece[table, -1]
+    if not (piece[at, 0] < level and (at == last or level <= piece[at + 1, 0])):
+        at = np.uint32(_last_below(piece, 0, level, t.first_piece[table, 0], last))
+    if piece[at, 2] == 0.0 and piece[at, DEGREE] == 0.0:
+        within = (level - piece[at, 0]) / piece[at, 1]
+    else:
+        within = (level - piece[at, 0]) / (piece[at + 1, 0] - piece[at, 0])
+        for _ in range(8):
+            reached, slope = _polynomial(piece, at, within)
+            change = (level - reached) / slope
+            within = min(max(within + change, 0.0), 1.0)
+            if abs(change) < 1e-7:  # the next would be near its square
+                break
+    return piece[at, START] + within / piece[at, PER_FLOW], at
 
 
 @kernel
-def evaluate(tables: np.ndarray, start: np.ndarray, flow: np.ndarray, out: np.ndarray) -> None:
-    """Fill the two rows of `out` with values and slopes, from each traveler's or a shared table."""
-    for traveler in range(len(start) - 1):
-        table = tables[min(traveler, len(tables) - 1)]
-        for entry in range(start[traveler], start[traveler + 1]):
-            out[0, entry], out[1, entry] = marginal(table, flow[entry])
+def evaluate(t: Tables, table: np.ndarray, flow: np.ndarray, out: np.ndarray) -> None:
+    """Fill the two rows of `out` with levels and slopes."""
+    for entry in range(len(flow)):
+        out[0, entry], out[1, entry] = marginal(t, table[entry], flow[entry])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compile import indices, inline, step
+from ..compile import Int, indices, inline, step
 from .adjacency import Adjacency
 
 IDLE, WORKING, ENTERING = 0, 1, 2  # ENTERING: the first link of a path that pricing just found
@@ -18,22 +18,23 @@ class WorkingSet(NamedTuple):
     links_in: np.ndarray  # by node
     links_out: np.ndarray
     exit: np.ndarray  # by node: one of its working links out
+    entry: np.ndarray  # and one in
 
     @staticmethod
     def allocate(nodes: int, links: int) -> "WorkingSet":
         by_link = indices(links), np.zeros(links, np.uint8), np.zeros(links)
-        return WorkingSet(np.zeros(1, np.int64), *by_link, *map(indices, [nodes] * 3))
+        return WorkingSet(np.zeros(1, np.int64), *by_link, *map(indices, [nodes] * 4))
 
 
 @inline
-def add(work: WorkingSet, graph: Adjacency, link: int, flow: float, state: int) -> None:
+def add(work: WorkingSet, graph: Adjacency, link: Int, flow: float, state: int) -> None:
     work.links[work.size[0]] = link
     work.size[0] += 1
     work.state[link] = state
     work.flow[link] = flow
     work.links_out[graph.tail[link]] += 1
     work.links_in[graph.head[link]] += 1
-    work.exit[graph.tail[link]] = link
+    work.exit[graph.tail[link]] = work.entry[graph.head[link]] = link
 
 
 @step
@@ -43,3 +44,30 @@ def empty(work: WorkingSet, graph: Adjacency) -> None:
         work.links_out[graph.tail[link]] = 0
         work.links_in[graph.head[link]] = 0
     work.size[0] = 0
+
+
+@step
+def imbalance(
+    work: WorkingSet,
+    graph: Adjacency,
+    origin: Int,
+    destination: Int,
+    volume: float,
+    unmet: np.ndarray,
+) -> float:
+    """The largest of any node. `unmet` is room to work in."""
+    links = work.links[: work.size[0]]
+    for link in links:
+        unmet[graph.tail[link]] = unmet[graph.head[link]] = 0.0
+    unmet[origin] = unmet[destination] = 0.0
+    for link in links:
+        if graph.tail[link] != graph.head[link]:
+            unmet[graph.tail[link]] += work.flow[link]
+            unmet[graph.head[link]] -= work.flow[link]
+    if origin != destination:
+        unmet[origin] -= volume
+        unmet[destination] += volume
+    worst = max(abs(unmet[origin]), abs(unmet[destination]))
+    for link in links:
+        worst = max(worst, abs(unmet[graph.tail[link]]), abs(unmet[graph.head[link]]))
+    return worst

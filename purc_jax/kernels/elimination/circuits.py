@@ -59,7 +59,7 @@ class Circuits:
             potential[:-1] = inflow
         current = self.conductance * force
         _subtract_inflow(self.tail, self.head, current, potential)
-        substitute(len(potential), *self._factor, potential)
+        substitute(len(potential), *self._factor, potential, 0.0)
         _add_ohmic(self.tail, self.head, self.conductance, potential, current)
         return current, potential[:-1]
 

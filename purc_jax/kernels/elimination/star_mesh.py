@@ -154,10 +154,14 @@ def substitute(
     share: np.ndarray,
     pivot: np.ndarray,
     values: np.ndarray,
+    negligible: float,
 ) -> None:
-    """Turn `values` from the current into each node to its potential."""
+    """Turn `values` from the current into each node to its potential.
+
+    A `negligible` current is dropped, as it would raise a weakly linked part out of all proportion.
+    """
     for node in range(nodes):
-        current = values[node]
+        current = values[node] = 0.0 if abs(values[node]) < negligible else values[node]
         for slot in range(column_start[node], column_start[node + 1]):
             values[column_node[slot]] += share[slot] * current
     for node in range(nodes - 1, -1, -1):

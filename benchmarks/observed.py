@@ -1,0 +1,55 @@
+"""The two sets of observed routes, as a network, features, a perturbation and routes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+import purc_jax as purc
+
+from .workload import DATA
+
+
+class Study(NamedTuple):
+    net: purc.Network
+    features: dict[str, np.ndarray]
+    h: purc.AbstractPerturbation
+    routes: purc.Routes
+
+
+def shanghai() -> Study:
+    """The first fold's 10,000 training trips, with kilometres by road class."""
+    edges = purc.io.read_table(DATA / "routes/shanghai/edge.txt")
+    order = np.argsort(edges.numbers("n_id"))
+    net = purc.Network.from_links(edges.text("u")[order].tolist(), edges.text("v")[order].tolist())
+    km, kind = edges.numbers("length")[order] / 1000, edges.text("highway")[order]
+    classes = ("primary", "secondary", "tertiary")
+    features = {name: km * (kind == name) for name in classes}
+    features["other"] = km - sum(features.values())
+    paths = purc.io.read_table(DATA / "routes/shanghai/train_CV0_size10000.csv").text("path")
+    links = [np.array(path.split("_"), int) for path in paths.tolist()]
+    return Study(net, features, purc.EntropyLike(km), purc.Routes.from_links(net, links))
+
+
+def borlange() -> Study:
+    """All 1,832 trips, with time and unit scales. The nodes are where turns join links' ends."""
+    folder, count = DATA / "routes/borlange", 7288
+
+    def triplets(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        row, column, value = np.loadtxt(folder / name).T
+        return row.astype(int) - 1, column.astype(int) - 1, value
+
+    before, after, is_turn = triplets("linkIncidence.txt")
+    real = (is_turn > 0) & (before < count) & (after < count)
+    joins = sparse.coo_array((is_turn[real], (count + before[real], after[real])), (2 * count,) * 2)
+    tail, head = connected_components(joins, directed=False)[1].reshape(2, count)
+    _, entered, minutes = triplets("ATTRIBUTEestimatedtime.txt")
+    time = np.zeros(count)
+    np.maximum.at(time, entered[entered < count], minutes[entered < count])
+    trip, place, link = triplets("observationsForEstimBAI.txt")
+    steps = np.flatnonzero((link > 0) & (link <= count))
+    steps = steps[np.lexsort((place[steps], trip[steps]))]
+    links = np.split(link[steps].astype(int) - 1, np.flatnonzero(np.diff(trip[steps])) + 1)
+    net = purc.Network.from_links(tail, head)
+    return Study(net, {"time": time}, purc.EntropyLike(), purc.Routes.from_links(net, links))

@@ -1,0 +1,144 @@
+"""Maximise the dual over the segments: slower than `descent.py`, but sure, and for every shape.
+
+Potentials are the unknowns, and each segment carries the flow that its *surplus* of tension over
+cost calls for. So kinks and empty segments need no cases, and the potentials hold for all of them.
+Surpluses are kept apart from the potentials, whose rounding a small scale would magnify.
+"""
+
+import numpy as np
+
+from ..compile import inline, step
+from . import shape
+from .descent import ROUNDING, Model, drop_dead_ends, shift_potentials
+from .segments import Segments, Size
+from .shape import Tables
+
+MOST_STEPS = 100  # and more for each segment, as a step may bring only one into use
+CLOSE_ENOUGH = 0.3  # the share of the dual's slope that a line search may leave
+
+
+@inline
+def _span(g: Segments, t: Tables, k: int, flow: float) -> float:
+    return g.scale[k] * shape.marginal(t, g.table[k], flow)[0]
+
+
+@step
+def _start(g: Segments, m: Model, size: Size, t: Tables) -> None:
+    """Take potentials from one Newton step on the flows, along chords that ignore kinks."""
+    for junction in range(size.junctions):
+        g.potential[junction] = m.shift[junction] = 0.0
+    m.shift[size.origin] -= size.volume
+    m.shift[size.destination] += size.volume
+    for k in range(size.segments):
+        flow = g.initial_flow[k]
+        reach = 0.02 * (flow if flow > 0.0 else size.volume)
+        low = max(flow - reach, 0.0)
+        below, above = _span(g, t, k, low), _span(g, t, k, flow + reach)
+        m.conductance[k] = (flow + reach - low) / (above - below)
+        m.target[k] = flow - m.conductance[k] * (g.cost[k] + (below + above) / 2 * (flow > 0.0))
+        m.shift[g.head[k]] -= m.target[k]
+        m.shift[g.tail[k]] += m.target[k]
+        m.piece[k] = t.first_piece[g.table[k], 0]
+    shift_potentials(g, m, size, 0.0)
+    for k in range(size.segments):
+        ends = g.potential[g.head[k]], g.potential[g.tail[k]]
+        # A tie must not draw flow, so rounding counts against the segment.
+        noise = ROUNDING / 8 * (abs(ends[0]) + abs(ends[1]))
+        m.surplus[k] = ends[0] - ends[1] - g.cost[k] - noise
+        g.flow[k], m.piece[k] = shape.inverse(t, g.table[k], m.surplus[k] / g.scale[k], m.piece[k])
+
+
+@step
+def _imbalance(g: Segments, m: Model, size: Size) -> tuple[float, float]:
+    """Put each junction's in `m.shift`. Return the largest, and the largest flow."""
+    for junction in range(size.junctions):
+        m.shift[junction] = 0.0
+    m.shift[size.origin] -= size.volume
+    m.shift[size.destination] += size.volume
+    worst = largest = 0.0
+    for k in range(size.segments):
+        largest = max(largest, g.flow[k])
+        if g.head[k] != g.tail[k]:
+            m.shift[g.head[k]] -= g.flow[k]
+            m.shift[g.tail[k]] += g.flow[k]
+    for junction in range(size.junctions):
+        worst = worst if abs(m.shift[junction]) <= worst else abs(m.shift[junction])
+    return worst, largest
+
+
+@step
+def _choose_conductances(g: Segments, m: Model, size: Size, t: Tables, unmet: float) -> None:
+    """Each is the chord to the flow that the last step aimed at, and the tangent in the end."""
+    for k in range(size.segments):
+        flow, aim, conductance = g.flow[k], max(m.target[k], 0.0), 0.0
+        if abs(aim - flow) > 1e-9 * flow:
+            conductance = (aim - flow) / (_span(g, t, k, aim) - m.surplus[k])
+        if flow > 0.0 and not 0.0 < conductance < np.inf:
+            conductance = 1.0 / (g.scale[k] * shape.slope_in(t, m.piece[k], flow))
+        least = 1e-3 * unmet / (_span(g, t, k, size.volume) + abs(m.surplus[k]))
+        m.conductance[k] = conductance if least < conductance < np.inf else least
+        m.target[k] = flow
+
+
+@step
+def _slope_lost(g: Segments, m: Model, size: Size, t: Tables, length: float) -> float:
+    """How much less steep the dual is after a step of this length. The flows go to `m.trial`."""
+    lost = 0.0
+    for k in range(size.segments):
+        along = m.shift[g.head[k]] - m.shift[g.tail[k]]
+        level = (m.surplus[k] + length * along) / g.scale[k]
+        m.trial[k], m.piece[k] = shape.inverse(t, g.table[k], level, m.piece[k])
+        lost += (m.trial[k] - g.flow[k]) * along
+    return lost
+
+
+@step
+def _step_length(
+    g: Segments, m: Model, size: Size, t: Tables, rate: float, overshoot: float
+) -> float:
+    """Find where the dual stops rising, by secants and halvings in turn."""
+    low, at_low, high, at_high, length = 0.0, 1.0, np.inf, 0.0, 1.0
+    for tries in range(100):
+        left = 1.0 - _slope_lost(g, m, size, t, length) / rate
+        if -overshoot <= left <= CLOSE_ENOUGH or tries == 99 or low > 1e3:
+            break
+        if left > 0.0:
+            low, at_low = length, left
+        else:
+            high, at_high = length, left
+        if high == np.inf:
+            length *= min(max(1.0 / (1.0 - left), 1.5), 4.0) if left < 1.0 else 4.0
+        elif tries % 2 == 0 and at_high > -np.inf:
+            length = low + (high - low) * at_low / (at_low - at_high)
+        else:
+            length = np.sqrt(low * high) if 0.0 < 8 * low < high else (low + high) / 2
+    return length
+
+
+@step
+def ascend(g: Segments, m: Model, size: Size, t: Tables, tol: float) -> bool:
+    """Newton's method with a line search. True if the flows come to conserve within `tol`."""
+    _start(g, m, size, t)
+    for steps in range(MOST_STEPS + 4 * size.segments):
+        unmet, largest = _imbalance(g, m, size)
+        if not unmet < np.inf:
+            return False
+        allowed, rate = tol + 8 * ROUNDING * largest, 0.0
+        if unmet > allowed:
+            _choose_conductances(g, m, size, t, unmet)
+            shift_potentials(g, m, size, allowed / 4)
+            for k in range(size.segments):
+                rate += m.conductance[k] * (m.shift[g.head[k]] - m.shift[g.tail[k]]) ** 2
+        if rate == 0.0:
+            for k in range(size.segments):
+                g.live[k] = g.flow[k] > 2 * tol
+            drop_dead_ends(g, m, size)
+            return True
+        # Only a step that stops short of the maximum is sure to gain.
+        length = _step_length(g, m, size, t, rate, CLOSE_ENOUGH if steps < 20 else 0.01)
+        for k in range(size.segments):
+            m.surplus[k] += length * (m.shift[g.head[k]] - m.shift[g.tail[k]])
+            g.flow[k] = m.trial[k]
+        for junction in range(size.junctions):
+            g.potential[junction] += (length - 1.0) * m.shift[junction]
+    return False

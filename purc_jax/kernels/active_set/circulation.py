@@ -1,0 +1,295 @@
+"""Negative costs: the flow that circles without any demand, and costs that searches can use.
+
+That flow `x₀` has potentials `u₀` with `c + h'(x₀) − Aᵀu₀ ≥ 0` on every link, and `= 0` where it
+runs. These *reduced* costs take the place of the costs. Each connected *part* of `x₀` stays as it
+is until a trip touches it, and then joins that trip's working set as a whole.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compile import Int, indices, inline, step
+from ..elimination.star_mesh import analyse
+from . import shape
+from .adjacency import Adjacency
+from .ascent import ascend
+from .descent import ROUNDING, Model
+from .search import Search
+from .segments import Segments, Size, Terms, contract, table_of
+from .shape import Tables
+from .working_set import IDLE, WORKING, WorkingSet, add, empty, imbalance
+
+MOST_PASSES = 1000  # each adds links; only ends a search that rounding keeps alive
+NO_LINK = 2**32 - 1
+
+
+class Circulation(NamedTuple):
+    """Parts are numbered from 1."""
+
+    parts: np.ndarray  # one entry: how many; −1 if no cost is negative
+    potential: np.ndarray  # by node; a zone has this as a destination
+    leaving: np.ndarray  # by node: the same, but for a zone as an origin
+    flow: np.ndarray  # by link
+    part_of: np.ndarray  # by node, or 0
+    part_start: np.ndarray
+    part_link: np.ndarray
+    part_value: np.ndarray  # by part, at the shifted costs; entry 0 has their sum
+    joined: np.ndarray  # by part
+    touched: np.ndarray
+    largest: np.ndarray  # one entry: of the flows
+    residual: np.ndarray  # one entry
+    arrival: np.ndarray  # by node
+    pending: np.ndarray
+    is_pending: np.ndarray
+    is_frozen: np.ndarray
+
+    @staticmethod
+    def allocate(nodes: int, links: int) -> "Circulation":
+        return Circulation(
+            parts=np.full(1, -1),
+            potential=np.zeros(nodes),
+            leaving=np.zeros(nodes),
+            flow=np.zeros(links),
+            part_of=indices(nodes),
+            part_start=indices(nodes + 2),
+            part_link=indices(links),
+            part_value=np.zeros(nodes + 1),
+            joined=np.zeros(nodes + 1, np.bool_),
+            touched=np.zeros(nodes + 1, np.bool_),
+            largest=np.zeros(1),
+            residual=np.zeros(1),
+            arrival=indices(nodes),
+            pending=indices(nodes + 1),
+            is_pending=np.zeros(nodes, np.bool_),
+            is_frozen=np.zeros(nodes, np.bool_),
+        )
+
+
+@step
+def forget(c: Circulation, s: Search) -> None:
+    if c.parts[0] >= 0:
+        c.flow[:] = 0.0
+        s.relief[:] = 0.0
+    c.parts[0], c.largest[0], c.part_value[0] = -1, 0.0, 0.0
+
+
+@inline
+def _may_circle(graph: Adjacency, link: Int) -> bool:
+    return not (graph.no_through[graph.tail[link]] or graph.no_through[graph.head[link]])
+
+
+@step
+def _take_way_back(
+    c: Circulation, work: WorkingSet, graph: Adjacency, link: Int, stop: Int
+) -> None:
+    """Add a link, and those by which its tail's potential came, back to `stop` or a frozen node."""
+    link = np.int64(link)
+    while link != NO_LINK:
+        if work.state[link] == IDLE:
+            add(work, graph, link, 0.0, WORKING)
+        tail = graph.tail[link]
+        link = NO_LINK if tail == stop or c.is_frozen[tail] else np.int64(c.arrival[tail])
+        c.is_frozen[tail] = True
+
+
+@step
+def _lower_potentials(c: Circulation, s: Search, work: WorkingSet, graph: Adjacency) -> bool:
+    """Bellman-Ford from 0. Negative cycles join the working set; True if there was none."""
+    u, size, count, settled = c.potential, len(c.pending), 0, True
+    for node in range(len(u)):
+        u[node], c.arrival[node], c.is_frozen[node] = 0.0, NO_LINK, False
+    for link in range(len(s.cost)):
+        if s.cost[link] + s.relief[link] < 0.0 and not c.is_pending[graph.tail[link]]:
+            c.pending[count], c.is_pending[graph.tail[link]] = graph.tail[link], True
+            count += 1
+    taken = 0
+    while taken < count:
+        node = c.pending[taken % size]
+        taken, c.is_pending[node] = taken + 1, False
+        if c.is_frozen[node]:
+            continue
+        for slot in range(graph.out_start[node], graph.out_start[node + 1]):
+            link, head = graph.out_link[slot], graph.out_head[slot]
+            offer = u[node] + (s.cost[link] + s.relief[link])
+            margin = 8 * ROUNDING * (abs(offer) + abs(u[node]) + s.relief[link])
+            if not (offer + margin < u[head] and _may_circle(graph, link)):
+                continue
+            before, is_new = np.int64(node), work.state[link] == IDLE
+            while before != head and c.arrival[before] != NO_LINK:
+                is_new |= work.state[c.arrival[before]] == IDLE
+                before = np.int64(graph.tail[c.arrival[before]])
+            if before != head and not c.is_frozen[head]:
+                u[head], c.arrival[head] = offer, link
+                if not c.is_pending[head]:
+                    c.pending[count % size], c.is_pending[head] = head, True
+                    count += 1
+            elif is_new:  # a cycle of working links alone is negative only by rounding
+                _take_way_back(c, work, graph, link, head)
+                settled = False
+    return settled
+
+
+@step
+def _circle(
+    c: Circulation,
+    s: Search,
+    work: WorkingSet,
+    g: Segments,
+    m: Model,
+    graph: Adjacency,
+    terms: Terms,
+    t: Tables,
+    volume: float,
+    tol: float,
+) -> bool:
+    """Solve for the flow on the working links, and put what it adds to their costs in `relief`."""
+    for link in work.links[: work.size[0]]:
+        s.relief[link] = 0.0
+    node = np.int64(graph.tail[work.links[0]])
+    size = contract(g, work, s, graph, terms, node, node, volume, True)
+    if not analyse(m.pattern, size.junctions, size.segments, g.tail, g.head):
+        return False
+    if not ascend(g, m, size, t, tol):
+        return False
+    for k in range(size.segments):
+        link = g.chain[k]
+        work.flow[link] = g.flow[k] * g.live[k]
+        s.relief[link] = max(g.potential[g.head[k]] - g.potential[g.tail[k]] - g.cost[k], 0.0)
+    return True
+
+
+@step
+def _find_parts(
+    c: Circulation, s: Search, work: WorkingSet, graph: Adjacency, terms: Terms, t: Tables
+) -> bool:
+    """Group the links with flow. False if a flow is beyond its table."""
+    c.part_of[:] = 0
+    for link in work.links[: work.size[0]]:
+        c.flow[link] = work.flow[link]
+    parts = entries = 0
+    in_range = True
+    for first in work.links[: work.size[0]]:
+        if c.flow[first] == 0.0 or c.part_of[graph.tail[first]]:
+            continue
+        parts += 1
+        c.part_start[parts], c.part_value[parts], c.joined[parts] = entries, 0.0, False
+        c.pending[0], c.part_of[graph.tail[first]], count = graph.tail[first], parts, 1
+        while count:
+            count -= 1
+            node = c.pending[count]
+            for link in graph.out_link[graph.out_start[node] : graph.out_start[node + 1]]:
+                head, flow = graph.head[link], c.flow[link]
+                if flow == 0.0:
+                    continue
+                c.part_link[entries], entries = link, entries + 1
+                table = table_of(terms, graph, link)
+                area = terms.scale[graph.link_id[link]] * shape.integral(t, table, flow)
+                c.part_value[parts] += area + (s.cost[link] - s.relief[link]) * flow
+                c.largest[0] = max(c.largest[0], flow)
+                in_range &= flow <= t.valid_until[table] and c.part_of[head] in (0, parts)
+                if not c.part_of[head]:
+                    c.pending[count], c.part_of[head], count = head, parts, count + 1
+        c.part_value[0] += c.part_value[parts]
+    c.parts[0], c.part_start[parts + 1] = parts, entries
+    return in_range
+
+
+@step
+def _reduce_costs(c: Circulation, s: Search, graph: Adjacency) -> None:
+    """No cycle passes a zone, so one has two potentials: for its links in, and for those out."""
+    u, leaving, zone = c.potential, c.leaving, graph.no_through
+    for node in range(len(u)):
+        leaving[node] = u[node]
+    for link in range(len(s.cost)):
+        tail, head = graph.tail[link], graph.head[link]
+        if zone[tail]:
+            leaving[tail] = max(leaving[tail], u[head] - s.cost[link])
+    for link in range(len(s.cost)):
+        tail, head = graph.tail[link], graph.head[link]
+        if zone[head]:
+            u[head] = min(u[head], leaving[tail] + s.cost[link])
+    for link in range(len(s.cost)):
+        shifted = s.cost[link] + (leaving[graph.tail[link]] - u[graph.head[link]])
+        s.relief[link] = max(-shifted, 0.0) if s.relief[link] > 0.0 else 0.0
+        s.cost[link] = max(shifted, 0.0)
+
+
+@step
+def remove_negative_costs(
+    c: Circulation,
+    s: Search,
+    work: WorkingSet,
+    g: Segments,
+    m: Model,
+    graph: Adjacency,
+    terms: Terms,
+    t: Tables,
+    volume: float,
+    tol: float,
+) -> bool:
+    """Find the circulation and reduce `s.cost`. False if that is beyond floating point."""
+    empty(work, graph)
+    settled = False
+    for _ in range(MOST_PASSES):
+        settled = _lower_potentials(c, s, work, graph)
+        if settled or not _circle(c, s, work, g, m, graph, terms, t, volume, tol):
+            break
+    c.residual[0] = imbalance(work, graph, 0, 0, volume, m.imbalance)
+    _reduce_costs(c, s, graph)
+    settled &= _find_parts(c, s, work, graph, terms, t)
+    for node in range(len(c.potential)):
+        settled &= c.potential[node] > -1e300
+    return settled
+
+
+@step
+def join_parts(c: Circulation, work: WorkingSet, graph: Adjacency) -> None:
+    """Add the parts that the working links touch, with their flow on top of any that is there."""
+    for link in work.links[: work.size[0]]:
+        for part in (c.part_of[graph.tail[link]], c.part_of[graph.head[link]]):
+            if part and not c.joined[part]:
+                c.joined[part] = True
+                for own in c.part_link[c.part_start[part] : c.part_start[part + 1]]:
+                    if work.state[own] == IDLE:
+                        add(work, graph, own, 0.0, WORKING)
+                    work.flow[own] += c.flow[own]
+
+
+@step
+def joined_value(c: Circulation) -> float:
+    total = 0.0
+    for part in range(1, c.parts[0] + 1):
+        total += c.part_value[part] * c.joined[part]
+    return total
+
+
+@step
+def release_parts(
+    c: Circulation, g: Segments, size: Size, graph: Adjacency, origin: Int, destination: Int
+) -> bool:
+    """Let go of the parts that the trip has left, and keep all segments of the others.
+
+    Searches do not see that those cost less than nothing when empty. So this also says whether
+    every empty one is rightly so.
+    """
+    c.touched[: c.parts[0] + 1] = False
+    c.touched[c.part_of[origin]] = c.touched[c.part_of[destination]] = True
+    for k in range(size.segments):
+        first, last = g.chain[g.chain_start[k]], g.chain[g.chain_start[k + 1] - 1]
+        if g.live[k] and c.flow[first] == 0.0:
+            c.touched[c.part_of[graph.tail[first]]] = c.touched[c.part_of[graph.head[last]]] = True
+    rightly_empty = True
+    for k in range(size.segments):
+        first = g.chain[g.chain_start[k]]
+        if c.flow[first] > 0.0:
+            stays = c.touched[c.part_of[graph.tail[first]]]
+            if stays and not g.live[k]:
+                ends = g.potential[g.head[k]], g.potential[g.tail[k]]
+                noise = 8 * ROUNDING * (abs(ends[0]) + abs(ends[1]))
+                rightly_empty &= ends[0] - ends[1] - g.cost[k] <= noise
+                g.flow[k] = 0.0
+            g.live[k] = stays
+    for part in range(1, c.parts[0] + 1):
+        c.joined[part] &= c.touched[part]
+    return rightly_empty

@@ -1,0 +1,35 @@
+"""Tell the user, once, when the default solver's slow path is about to cost them time."""
+
+import warnings
+
+import numpy as np
+
+from ..errors import FallbackWarning
+from ..network import Graph
+from .auto import Auto
+from .base import AbstractSolver
+
+LONG = 10**6  # travelers times links, which take the general solver about a second
+
+INFINITE_SLOPE = "h'(0) is infinite, so every link gets flow"
+MANY_ENDS = "their demand has several origins or destinations"
+OTHERWISE = "their costs are not numbers, are extreme, or drive a huge circulation"
+
+
+class Notice:
+    """Counts the travelers of one call who fall back."""
+
+    def __init__(self, solver: AbstractSolver, graph: Graph) -> None:
+        self._left = LONG // graph.num_links + 1 if isinstance(solver, Auto) else np.inf
+
+    def add(self, chunks: list[np.ndarray], reason: str | None) -> None:
+        self._left -= sum(len(set(chunk)) for chunk in chunks)
+        if self._left <= 0:
+            self._left = np.inf
+            warnings.warn(
+                "some travelers take the general solver, which is about 100 times slower than the "
+                f"active-set method, because {reason or OTHERWISE}; solver=purc.InteriorPoint() "
+                "asks for it without this warning",
+                FallbackWarning,
+                stacklevel=1,
+            )
