@@ -1,6 +1,7 @@
 """What each command that solves does. A function has its command's name."""
 
 import json
+import re
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -11,9 +12,11 @@ import purc_jax as purc
 
 from ..demand.attributes import TravelerAttributes
 from ..errors import SolveError
+from ..io.diagnostics import strong_components
 from ..load.travelers import distinct
-from . import files, model
+from . import model
 from .expression import Scope
+from .files import Files, check_outputs, node_id
 
 BUSIEST_LINKS = 10
 PIECE_ENTRIES = 2**24  # pairs times links between two moves of the progress bar: about a second
@@ -22,17 +25,21 @@ Cost = np.ndarray | purc.LinearCost
 
 
 def demo(options: Namespace) -> None:
-    net, trips = purc.examples.city(travelers=options.travelers)
-    files.check_outputs(options, net)
-    print(f"a generated city: {net.num_nodes:,} nodes, {net.num_links:,} links")
+    if options.network is None:
+        net, trips = purc.examples.city(travelers=options.travelers)
+        check_outputs(options, net)
+        print(f"a generated city: {net.num_nodes:,} nodes, {net.num_links:,} links")
+        options.skip_unreachable = False
+    else:
+        net = Files(options).network()
+        trips, options.skip_unreachable = _random_trips(net, options.travelers), True
     print("(the first run after installing compiles the kernels, which takes about half a minute)")
-    options.skip_unreachable = False
     _load_and_report(options, net, trips)
 
 
 def solve(options: Namespace) -> None:
-    net = files.read_network(options)
-    od = net.od(*(files.node_id(net, text) for text in (options.origin, options.destination)))
+    net = Files(options).network()
+    od = net.od(*(node_id(net, text) for text in (options.origin, options.destination)))
     solution = purc.solve(net, *model.read_model(options, Scope(net)), od)
     flow = np.asarray(solution.flow)
     print(
@@ -43,14 +50,16 @@ def solve(options: Namespace) -> None:
 
 
 def load(options: Namespace) -> None:
-    net = files.read_network(options)
-    _load_and_report(options, net, files.read_trips(options, net))
+    files = Files(options)
+    net = files.network()
+    _load_and_report(options, net, files.trips(net))
 
 
 def skim(options: Namespace) -> None:
-    net = files.read_network(options)
+    files = Files(options)
+    net = files.network()
     purc.io.check_output(options.output, purc.io.SKIM_SUFFIXES)
-    trips = files.read_trips(options, net)
+    trips = files.trips(net)
     scope = Scope(net, trips.od, trips.attributes)
     cost, h = model.read_model(options, scope, np.asarray(trips.volume))
     attributes = {name: scope.per_link(name) for name in _listed(options.attributes)}
@@ -74,17 +83,17 @@ def skim(options: Namespace) -> None:
 
 
 def assign(options: Namespace) -> None:
-    net = files.read_network(options)
-    trips = files.read_trips(options, net)
+    files = Files(options)
+    net = files.network()
+    trips = files.trips(net)
     scope, volume = Scope(net, trips.od, trips.attributes), np.asarray(trips.volume)
     cost, h = model.read_model(options, scope, volume)
-    free_time, weight = net.attributes["free_flow_time"], model.value_of_time(options, scope)
+    weight, link_cost = model.value_of_time(options, scope), model.congestion(net, cost)
+    free_time = np.asarray(link_cost.free_flow_time)
     if isinstance(cost, purc.LinearCost):
         weight = np.ones(len(trips)) if weight is None else weight
-        link_cost, own_cost = purc.BPR.from_network(net), _plus(cost, -free_time, weight)
-        travelers = purc.TravelerClass(h, trips, own_cost, weight)
+        travelers = purc.TravelerClass(h, trips, _plus(cost, -free_time, weight), weight)
     else:
-        link_cost = purc.BPR.from_network(net, fixed=cost - free_time)
         travelers = purc.TravelerClass(h, trips)
 
     def show(step: int, residual: float) -> None:
@@ -102,7 +111,13 @@ def assign(options: Namespace) -> None:
     )
     flow, congested = np.asarray(result.flow), np.asarray(result.cost)
     if isinstance(cost, purc.LinearCost):
-        cost = _plus(cost, congested - free_time, np.asarray(travelers.weight))
+        is_open = congested < np.inf
+        cost = _plus(
+            cost, np.where(is_open, congested - free_time, 0), np.asarray(travelers.weight)
+        )
+        cost = purc.LinearCost(
+            cost.features, cost.coefficients, np.where(is_open, cost.offset, np.inf)
+        )
         columns = {"cost": model.mean_cost(cost, volume), "time": congested}
     else:
         cost, columns = congested, {"cost": congested}
@@ -121,10 +136,11 @@ def assign(options: Namespace) -> None:
 
 
 def estimate(options: Namespace) -> None:
-    net = files.read_network(options)
+    files = Files(options)
+    net = files.network()
     if options.output:
         purc.io.check_output(options.output, [".json"])
-    names, routes = _listed(options.features), files.read_routes(options, net)
+    names, routes = _listed(options.features), files.routes(net)
     types = {} if routes.traveler_type is None else {"traveler_type": routes.traveler_type}
     scope = Scope(
         net,
@@ -159,8 +175,32 @@ def estimate(options: Namespace) -> None:
         raise SolveError(f"stopped at the limit of {options.max_steps} steps; raise --max-steps")
 
 
+def _random_trips(net: purc.Network, count: int) -> purc.Trips:
+    component = strong_components(net)
+    is_connected = component == np.bincount(component).argmax()
+    zones = [node for node in net.zones.values() if is_connected[node]]
+    ends = np.array(zones) if len(zones) > 1 else np.flatnonzero(is_connected)
+    if len(ends) < 2:
+        raise purc.InputError("no two nodes can reach each other, so no trips can be made up")
+    rng = np.random.default_rng(0)
+    origin = rng.integers(len(ends), size=count)
+    destination = (origin + rng.integers(1, len(ends), count)) % len(ends)
+    pairs, volume = np.unique([ends[origin], ends[destination]], axis=1, return_counts=True)
+    kind = "zones" if len(zones) > 1 else "nodes"
+    print(f"made up {count:,} trips at random among {len(ends):,} {kind} that reach each other")
+    return purc.Trips(purc.OD(*pairs), volume.astype(float))
+
+
 def _listed(text: str) -> list[str]:
-    names = [name.strip() for name in text.split(",") if name.strip()]
+    """The parts between those commas that stand outside quotes and brackets."""
+    names, depth = [""], 0
+    for piece in re.findall(r"""'[^']*'|"[^"]*"|.""", text):
+        depth += (piece in ("(", "[")) - (piece in (")", "]"))
+        if piece == "," and not depth:
+            names.append("")
+        else:
+            names[-1] += piece
+    names = [name.strip() for name in names if name.strip()]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise purc.InputError(f"'{repeated[0]}' is listed twice")
     return names

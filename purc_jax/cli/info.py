@@ -3,8 +3,9 @@
 from argparse import Namespace
 
 from ..io.diagnostics import describe
-from .files import read_network
+from .files import Files
 
 
 def info(options: Namespace) -> None:
-    print(describe(read_network(options)))
+    net = Files(options).network()
+    print(f"\n{describe(net)}")

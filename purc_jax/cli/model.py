@@ -3,9 +3,11 @@
 from argparse import Namespace
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..demand import LinearCost
+from ..equilibrium import BPR
 from ..errors import InputError
 from ..network import Network
 from ..perturbations import (
@@ -23,13 +25,15 @@ PERTURBATIONS: dict[str, Callable[..., AbstractPerturbation]] = {
     "entropy": Entropy,
     "piecewise-quadratic": PiecewiseQuadratic,
 }
+DEFAULT_COST = "free_flow_time"
 SCALE_FLOOR = 0.01  # of the median: too small to sway a route, large enough to solve well
 
 
 def read_model(
     options: Namespace, scope: Scope, volume: np.ndarray | None = None
 ) -> tuple[np.ndarray | LinearCost, AbstractPerturbation]:
-    cost = scope.cost(options.cost)
+    cost = scope.cost(options.cost or DEFAULT_COST)
+    print(f"cost: {options.cost or DEFAULT_COST + ' (the default)'}")
     show_attributes(scope)
     return cost, read_perturbation(options, scope, mean_cost(cost, volume))
 
@@ -48,8 +52,34 @@ def mean_cost(cost: np.ndarray | LinearCost, volume: np.ndarray | None) -> np.nd
     return np.asarray((cost.features * mean).sum(1) + cost.offset)
 
 
+def congestion(net: Network, cost: np.ndarray | LinearCost) -> BPR:
+    """The delays, on top of a cost that all travelers share. An infinite time closes a link."""
+    columns = net.attributes
+    is_open = columns["free_flow_time"] < np.inf
+    time = np.where(is_open, columns["free_flow_time"], 0)
+    fixed = np.where(is_open, 0 if isinstance(cost, LinearCost) else cost - time, np.inf)
+    capacity = np.where(fixed < np.inf, columns["capacity"], np.inf)
+    usual = {"b": 0.15, "power": 4.0}
+    given = {name: columns[name] for name in usual if name in columns or name in columns.unusable}
+    terms = [name if name in given else f"{usual[name]:g}" for name in usual]
+    defaults = " and ".join(name for name in usual if name not in given)
+    print(
+        "delay: free_flow_time * {} * (flow / capacity) ** {}".format(*terms)
+        + (f" (the default for {defaults}, which no column gives)" if defaults else "")
+    )
+    values = {name: given.get(name, np.asarray(value)) for name, value in usual.items()}
+    if len(bad := np.flatnonzero(~(capacity > 0) & (values["b"] != 0) & (values["power"] != 0))):
+        raise InputError(
+            f"the capacity must be positive, but is {capacity[bad[0]]:g} on "
+            f"{net.graph.describe_link(bad[0])}; --keep 'capacity > 0' leaves such links out"
+        )
+    return BPR(*map(jnp.asarray, (time, capacity, values["b"], values["power"], fixed)))
+
+
 def value_of_time(options: Namespace, scope: Scope) -> np.ndarray | None:
     """What each traveler pays for a unit of `free_flow_time`, if that differs among them."""
+    if options.cost is None:
+        return None
     time = scope.net.attributes["free_flow_time"]
     costs = [scope.cost(options.cost, {"free_flow_time": time + more}) for more in (0, 1)]
     now, later = costs
@@ -86,7 +116,7 @@ def read_perturbation(
     elif "length" not in net.attributes and "length" not in net.attributes.unusable:
         raise InputError("the network has no length column to serve as the scale; give --scale")
     elif cost is None:
-        scale, description = net.attributes["length"], "length"
+        scale, description = net.attributes["length"], "length (the default)"
     else:
         length, is_open = net.attributes["length"], cost < np.inf
         total_cost, total_length = np.abs(cost[is_open]).sum(), np.abs(length[is_open]).sum()
@@ -95,9 +125,10 @@ def read_perturbation(
         factor = total_cost / total_length
         scale, description = (
             factor * length,
-            f"{factor:.6g} * length (total cost over total length)",
+            f"{factor:.6g} * length (the default: total cost over total length)",
         )
-    print(f"perturbation: {options.perturbation}, scale = {description}")
+    default = " (the default)" * (options.perturbation == "entropy-like")
+    print(f"perturbation: {options.perturbation}{default}, scale = {description}")
     return PERTURBATIONS[options.perturbation](_floored(scale, net))
 
 

@@ -2,10 +2,11 @@
 
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import version
 
 COMMANDS = {
-    "demo": "Load a generated city with a few thousand travelers; needs no file.",
+    "demo": "Load a few thousand made-up travelers on a generated city, or on your network.",
     "info": "Describe a network, and the links that will cause trouble.",
     "solve": "Find one traveler's link flows.",
     "load": "Sum the link flows of a trip table at fixed costs.",
@@ -30,15 +31,16 @@ def build_parser() -> ArgumentParser:
             add_flags(own)
         return own
 
-    demo = command("demo", _cost, _perturbation, _flow_output)
+    demo = command("demo", _reading, _cost, _perturbation, _flow_output)
+    demo.add_argument("network", nargs="?", help="in place of the generated city")
     demo.add_argument(
         "--travelers", type=_positive(int), default=3000, help="distinct pairs (3000)"
     )
     command("info", _network)
 
     solve = command("solve", _network, _cost, _perturbation, _flow_output)
-    solve.add_argument("--origin", required=True, metavar="ID", help="a node id")
-    solve.add_argument("--destination", required=True, metavar="ID", help="a node id")
+    solve.add_argument("--origin", required=True, metavar="ID", help="a node id, or X,Y")
+    solve.add_argument("--destination", required=True, metavar="ID", help="a node id, or X,Y")
 
     command("load", _network, _trips, _cost, _perturbation, _flow_output, _skip)
 
@@ -74,36 +76,61 @@ def build_parser() -> ArgumentParser:
 
 
 def _network(parser: ArgumentParser) -> None:
-    parser.add_argument("network", help="a TNTP file, a link table or a GMNS folder")
+    text = "a link table, a GMNS folder, or a TNTP, GIS, GraphML or OpenStreetMap file"
+    parser.add_argument("network", help=text)
+    _reading(parser)
+
+
+def _reading(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading files").add_argument
-    add("--through-zones", action="store_true", help="let routes cross zones")
-    add("--nodes", metavar="FILE", help="node coordinates")
     add(
         "--column",
         type=_assignment,
         action="append",
         default=[],
         metavar="FIELD=NAME",
-        help="name a column, as in from=A; repeatable",
+        help="name a column, as in from=A or routes.link_id=edge, or none, as in direction=",
     )
-    add("--sheet", metavar="NAME", help="the network's sheet in an xlsx file")
+    add(
+        "--fill",
+        type=_filling,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="what a blank cell stands for, as in lanes=1 or free_flow_time=inf",
+    )
+    add("--mode", help="keep the links that are open to auto, bike, walk, another use, or all")
+    add(
+        "--keep",
+        metavar="EXPR",
+        help="keep the links that meet a condition, as in \"type != 'ferry'\"",
+    )
+    add("--nodes", metavar="FILE", help="the nodes' coordinates, zones and centroids")
+    add("--zones", type=_positive(int), metavar="N", help="the nodes 1 to N are centroids")
+    add("--through-zones", action="store_true", help="let routes cross centroids")
+    add("--capacity", choices=["total", "per-lane"], help="(per lane in GMNS, and else total)")
+    add("--length-unit", metavar="UNIT", help="for a time from length and speed, such as km")
+    add("--speed-unit", metavar="UNIT", help="likewise, such as kph")
+    add("--crs", help="the projection of the coordinates, such as EPSG:25832")
+    add("--sheet", "--layer", metavar="NAME", help="the network's, in an xlsx or GIS file")
     add("--encoding", help="a code page such as cp1250")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
-    add("--length-unit", metavar="UNIT", help="overrule a GMNS folder's unit")
-    add("--speed-unit", metavar="UNIT", help="overrule a GMNS folder's unit")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of text")
 
 
 def _trips(parser: ArgumentParser) -> None:
-    parser.add_argument("trips", help="a TNTP file, a long or square table, or an OMX file")
+    parser.add_argument(
+        "trips", help="a long or square table, a list of trips, or a TNTP or OMX file"
+    )
     add = parser.add_argument_group("reading trips").add_argument
     add("--matrix", metavar="NAME", help="in an OMX file")
     add("--lookup", metavar="NAME", help="in an OMX file")
+    add("--ids", choices=["zones", "nodes"], help="what the origins and destinations name")
     add("--trips-sheet", dest="data_sheet", metavar="NAME", help="in an xlsx file")
 
 
 def _cost(parser: ArgumentParser) -> None:
     text = 'from link and trip columns, such as "free_flow_time + toll/vot" (free_flow_time)'
-    parser.add_argument("--cost", default="free_flow_time", metavar="EXPR", help=text)
+    parser.add_argument("--cost", metavar="EXPR", help=text)
 
 
 def _perturbation(parser: ArgumentParser) -> None:
@@ -114,7 +141,7 @@ def _perturbation(parser: ArgumentParser) -> None:
 
 
 def _flow_output(parser: ArgumentParser) -> None:
-    text = "write link flows: .csv, .tsv, .parquet or .geojson"
+    text = "write link flows: .csv, .tsv, .parquet, .geojson or .gpkg"
     parser.add_argument("-o", "--output", dest="flows_output", metavar="FILE", help=text)
     parser.add_argument("--plot", metavar="FILE", help="draw a flow map: .png, .pdf or .svg")
 
@@ -134,7 +161,15 @@ def _positive(kind: type[int] | type[float]) -> Callable[[str], float]:
 
 
 def _assignment(text: str) -> tuple[str, str]:
-    field, _, name = text.partition("=")
-    if not name:
+    field, sign, name = text.partition("=")
+    if not (field and sign):
         raise ArgumentTypeError(f"must look like from=A, not '{text}'")
     return field, name
+
+
+def _filling(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    with suppress(ValueError):
+        if name:
+            return name, float(value)
+    raise ArgumentTypeError(f"must look like lanes=1 or free_flow_time=inf, not '{text}'")

@@ -1,8 +1,8 @@
 """Reading networks and trip tables, and writing results."""
 
 from .atomic import atomic_write, check_output
-from .fields import Field
 from .links import LinkFlows
+from .names import Field
 from .notices import InputWarning
 from .read import read_coordinates, read_flows, read_network, read_trips
 from .routes import read_routes, write_routes

@@ -10,7 +10,7 @@ from pathlib import Path
 from ..errors import InputError, import_extra
 from .text import PathLike
 
-_NEEDS = {".parquet": ("pyarrow", "tables"), ".omx": ("h5py", "omx")}
+_NEEDS = {".parquet": ("pyarrow", "tables"), ".omx": ("h5py", "omx"), ".gpkg": ("pyogrio", "gis")}
 
 
 def check_output(path: PathLike, suffixes: Collection[str] | None = None) -> str:

@@ -21,6 +21,10 @@ _TO_PLAIN = {mark: str.maketrans(mark, ".", grouping) for mark, grouping in _GRO
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 _WHOLE_DECIMAL = re.compile(r"(0|-?[1-9][0-9]*)[.,](0|00|0{4,})")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.'’ \u00a0\u202f][0-9]{3})+")
+_WITH_UNIT = re.compile(r"(.*\d) ?(km|m|mi|ft|km/h|kph|mph|m/s|s|min|h)")
+UNSAVED_FORMULA = "#FORMULA WITHOUT A SAVED VALUE"
+_SPREADSHEET_ERRORS = {"#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", UNSAVED_FORMULA}
+BLANKS = ["", "nan", "NaN", "NA", "<NA>", "null", "NULL", "None"]
 _ROUNDED = re.compile(r"[0-9][.,][0-9]+[eE]\+[0-9]+")
 
 
@@ -47,6 +51,19 @@ def parse_numbers(cells: np.ndarray, decimal: str) -> Float[np.ndarray, " rows"]
     listed = cells.tolist()
     number = {cell: parse_number(cell, decimal) for cell in set(listed)}
     return np.array([number[cell] for cell in listed], np.float64)
+
+
+def split_unit(cells: np.ndarray) -> tuple[np.ndarray, str]:
+    """The cells without the unit that they all share, as in `0.5km`, and that unit or ""."""
+    filled = cells != ""
+    first = _WITH_UNIT.fullmatch(cells[filled.argmax()]) if len(cells) else None
+    if first is None:
+        return cells, ""
+    matches = [_WITH_UNIT.fullmatch(cell or "0" + first[2]) for cell in cells.tolist()]
+    numbers = [match[1] for match in matches if match and match[2] == first[2]]
+    if len(numbers) < len(cells):
+        return cells, ""
+    return np.where(filled, np.array(numbers, TEXT), ""), first[2]
 
 
 def contains(cells: np.ndarray, part: str) -> np.ndarray:
@@ -78,6 +95,10 @@ def cell_text(value: Cell) -> str:
         return ""
     if isinstance(value, float) and value.is_integer():
         return str(int(value)) if abs(value) < 2**53 else f"{value:.16e}"
+    if isinstance(value, np.ndarray):  # its own text would leave out the middle of a long list
+        return str(
+            [item.tolist() if isinstance(item, np.ndarray) else item for item in value.tolist()]
+        )
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
@@ -103,6 +124,8 @@ def grouped_integer(ids: Iterable[str]) -> str | None:
     return others[0] if others and all(map(_GROUPED.fullmatch, others)) else None
 
 
-def is_rounded(cell: str) -> bool:
-    """Whether an id has been cut to a few digits, as in `1.23457E+11`."""
-    return _ROUNDED.fullmatch(cell) is not None
+def damage_of_id(cell: str) -> str | None:
+    """What a spreadsheet did to an id, if anything."""
+    if _ROUNDED.fullmatch(cell):
+        return "an id that lost digits to rounding"
+    return "a spreadsheet's error" if cell in _SPREADSHEET_ERRORS else None

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from .fields import Field
+from .names import Field
 from .rows import HEADER_SEARCH_ROWS, Row, named_header, table_from_rows
 from .table import Table
 

@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..network import Network
-from .links import WHOLLY_BLANK
+from .attributes import WHOLLY_BLANK
+from .notices import counted
 from .units import are_degrees
+from .zones import members_of
 
 _EXAMPLES = 3
 _WIDTH = 100
@@ -16,7 +18,7 @@ _WIDTH = 100
 
 def describe(net: Network) -> str:
     """The sizes, columns, zones and components of a network, and its troublesome parts."""
-    component = _strong_components(net)
+    component = strong_components(net)
     trouble = [*_link_trouble(net), *_node_trouble(net, component), *_column_trouble(net)]
     sections = {
         "Network": _overview(net, component),
@@ -26,7 +28,8 @@ def describe(net: Network) -> str:
     return "\n\n".join("\n  ".join([title, *lines]) for title, lines in sections.items() if lines)
 
 
-def _strong_components(net: Network) -> Int[np.ndarray, " nodes"]:
+def strong_components(net: Network) -> Int[np.ndarray, " nodes"]:
+    """A number for each node, shared by those that can reach each other."""
     from scipy.sparse import coo_array, csgraph  # slow to import, and needed only here
 
     shape = (net.num_nodes, net.num_nodes)
@@ -36,17 +39,22 @@ def _strong_components(net: Network) -> Int[np.ndarray, " nodes"]:
 
 def _overview(net: Network, component: np.ndarray) -> list[str]:
     sizes = np.bincount(component)
-    zones = f"{len(net.zones):,}" if net.zones else "none; trips name nodes"
+    zones = f"{len(members_of(net)):,}" if members_of(net) else "none; trips name nodes"
+    if net.spread_zones:
+        zones += f", of which {len(net.spread_zones):,} spread their trips over several nodes"
     if net.no_through.any():
-        zones += f"; routes may not cross {_count(net.no_through.sum(), 'node')}"
+        zones += f"; routes may not cross {counted(net.no_through.sum(), 'node')}"
     coordinates = "none"
     if net.coordinates is not None:
         coordinates = "longitude and latitude" if are_degrees(net.coordinates) else "planar"
+        coordinates += f", {net.crs[:40]}" if net.crs else ""
+        coordinates += "; links have their geometry" * (net.geometry is not None)
     components = f"{len(sizes):,} strongly connected"
     if len(sizes) > 1:
-        components += f"; the largest has {_count(sizes.max(), 'node')}"
+        components += f"; the largest has {counted(sizes.max(), 'node')}"
+    ids = sorted(net.node_ids.tolist(), key=lambda node: (isinstance(node, str), node))
     facts = {
-        "nodes": f"{net.num_nodes:,}, with ids {net.node_ids[0]} to {net.node_ids[-1]}",
+        "nodes": f"{net.num_nodes:,}, with ids {ids[0]} to {ids[-1]}",
         "links": f"{net.num_links:,}",
         "zones": zones,
         "components": components,
@@ -112,7 +120,13 @@ def _node_trouble(net: Network, component: np.ndarray) -> Iterator[str]:
     for is_hit, problem in checks:
         if is_hit.any():
             yield _finding(is_hit.sum(), "node", problem, net.node_ids[is_hit][:_EXAMPLES].tolist())
-    if cut_off := [zone for zone, node in net.zones.items() if is_outside[node]]:
+    zones = {zone: list(nodes) for zone, nodes in members_of(net).items()}
+    bare = [zone for zone, nodes in zones.items() if not (has_exit[nodes] | has_entry[nodes]).any()]
+    if bare:
+        yield _finding(len(bare), "zone", "without links (unreachable)", bare[:_EXAMPLES])
+    for zone in bare:
+        del zones[zone]
+    if cut_off := [zone for zone, nodes in zones.items() if is_outside[nodes].any()]:
         problem = "outside the largest component (some trips cannot be made)"
         yield _finding(len(cut_off), "zone", problem, cut_off[:_EXAMPLES])
 
@@ -134,11 +148,7 @@ def _link_name(net: Network, link: int) -> str:
 
 def _finding(count: int, noun: str, problem: str, examples: list) -> str:
     more = ", ..." if count > len(examples) else ""
-    return f"{_count(count, noun)} {problem}: {', '.join(map(str, examples))}{more}"
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+    return f"{counted(count, noun)} {problem}: {', '.join(map(str, examples))}{more}"
 
 
 def _wrap(text: str) -> list[str]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -34,7 +36,9 @@ def table_from_frame(frame: pd.DataFrame) -> Table:
         elif name is not None and name not in frame.columns:
             named.insert(0, (cell_text(name), frame.index.get_level_values(level)))
     header, data = [name for name, _ in named], [_column(values) for _, values in named]
-    return Table(_SOURCE, header, data, np.arange(len(frame)), "row", typed=True)
+    crs = getattr(frame, "crs", None)  # of a GeoDataFrame
+    crs = crs.to_string() if hasattr(type(frame), "crs") and crs is not None else None
+    return Table(_SOURCE, header, data, np.arange(len(frame)), "row", typed=True, crs=crs)
 
 
 def _is_matrix(frame: pd.DataFrame) -> bool:
@@ -54,15 +58,24 @@ def _column(values: pd.Series | pd.Index) -> np.ndarray:
 
 
 def typed_column(values: list[Cell]) -> np.ndarray:
-    """Python values as a column: numbers if that loses nothing, and else text."""
+    """Python values as a column: numbers if that loses nothing, and else text or a mix."""
     kinds = set(map(type, values))
+    if Decimal in kinds:
+        return typed_column([_number(v) if isinstance(v, Decimal) else v for v in values])
     if kinds == {bool} or (
         kinds == {int} and all(abs(v) < 2**63 for v in values if type(v) is int)
     ):
         return np.array(values)
     if kinds <= {int, float, type(None)} and all(abs(v) < 2**53 for v in values if type(v) is int):
         return np.array(values, np.float64)
+    if any(type(v) is float and math.isfinite(v) and v % 1 for v in values):
+        # As text, these would be at the mercy of the decimal mark.
+        return np.array([v if type(v) is float else cell_text(v) for v in values], object)
     return text_column(values)
+
+
+def _number(value: Decimal) -> int | float:
+    return int(value) if value.is_finite() and value == int(value) else float(value)
 
 
 def to_frame(columns: Mapping[str, np.ndarray]) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""GeoJSON: each link as a straight line between its nodes."""
+"""GeoJSON: each link as a line, in degrees."""
 
 import json
 import math
@@ -7,31 +7,28 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..network import Network
+from ..network import Lines
+from .geometry import in_degrees
 from .notices import warn
 
 # JavaScript, and so most web maps, would round a larger integer.
 _LARGEST_EXACT = 2**53
 
 
-def check_coordinates(net: Network) -> np.ndarray:
-    """The coordinates that GeoJSON cannot do without."""
-    if net.coordinates is None:
-        raise InputError("GeoJSON needs node coordinates: give them with the nodes option")
-    return net.coordinates
-
-
-def write_geojson(path: Path, net: Network, columns: Mapping[str, np.ndarray]) -> None:
-    """Write one feature a link. It has no geometry if one of its nodes has no coordinates."""
-    coordinates = check_coordinates(net)
-    if (np.abs(coordinates) > (180, 90)).any():
+def write_geojson(
+    path: Path, lines: Lines, crs: str | None, columns: Mapping[str, np.ndarray]
+) -> None:
+    """Write one feature a link. It has no geometry if its course is unknown."""
+    if crs is not None:
+        lines = Lines(in_degrees(lines.points, crs), lines.starts)
+    is_placed = lines.is_known
+    # A drawing in kilometres from its own corner would land in the Gulf of Guinea.
+    is_drawing = crs is None and (np.abs(lines.points) < 2).all(axis=1).any()
+    if is_drawing or (np.abs(lines.points) > (180, 90)).any():
         warn(
-            "the node coordinates are not longitude and latitude, as GeoJSON expects; they are "
-            "written unchanged, so set their projection in the program that opens the file"
+            "the node coordinates are not longitude and latitude, as GeoJSON expects, and are "
+            "written unchanged; name their projection with the crs option"
         )
-    lines = np.stack([coordinates[net.tail], coordinates[net.head]], axis=1)
-    is_placed = np.isfinite(lines).all(axis=(1, 2))
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     with open(path, "w", encoding="utf-8") as file:
         file.write('{"type": "FeatureCollection", "features": [')

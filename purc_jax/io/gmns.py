@@ -1,25 +1,29 @@
 """GMNS, the General Modeling Network Specification: a folder of link, node and config tables."""
 
-from collections import defaultdict
+import dataclasses
+import re
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool
 
 from ..errors import InputError
-from ..network import Attributes, Id, Network
-from .fields import DIRECTED, FROM, NODE, Field, X, Y, name_key
-from .links import link_columns, link_ends, undirected_rows, with_reverse_links
-from .nodes import coordinates_from_table
-from .notices import warn
+from ..network import Network
+from .assemble import Streets
+from .cells import TEXT
+from .fields import FROM, GEOMETRY, NODE, ZONE
+from .links import link_ends
+from .modes import Groups
+from .names import Field, name_key
+from .nodes import with_node_table
 from .rows import refuse_row_of_sums
 from .sources import TableOptions, read_table
-from .table import Table, node_positions
-from .units import ground_scale, metres, metres_per_hour
+from .table import Table, node_positions, position_of
+from .units import Units
+from .zones import members_of, with_members
 
-_ZONE, _NODE_TYPE = Field("zone_id"), Field("node_type")
-_LANES, _SPEED = Field("lanes"), Field("free_speed")
-_LONG_LENGTH, _SHORT_LENGTH, _SPEED_UNIT = map(Field, ("long_length", "short_length", "speed"))
+_UNITS, _CRS = tuple(map(Field, Units._fields)), Field("crs")
+_GEOMETRY_ID, _ACCESS_NODES = Field("geometry_id"), Field("access_nodes")
+_GROUP, _USES = Field("use_group"), Field("uses")
 
 
 def table_file(folder: Path, name: str) -> Path | None:
@@ -47,43 +51,25 @@ def required_file(folder: Path, name: str) -> Path:
     return path
 
 
-def read_gmns(
-    folder: Path,
-    links: Table,
-    through_zones: bool,
-    units: tuple[str | None, str | None],
-    options: TableOptions,
-) -> Network:
-    """The network in a folder, given its link table and the user's units of length and speed."""
-    options = {**options, "columns": None}
+def read_gmns(folder: Path, links: Table, options: TableOptions) -> Streets:
+    """The streets of a folder, given its link table. The options are those for its other tables."""
+
+    def table(name: str, *expect: Field) -> Table | None:
+        path = table_file(folder, name)
+        plain: TableOptions = options | {"columns": None}
+        return None if path is None else read_table(path, expect, **plain)
+
     nodes = read_table(required_file(folder, "node"), (NODE,), **options)
-    net = _topology(links, nodes)
-    if nodes.find(X) and nodes.find(Y):
-        net = net.replace(coordinates=coordinates_from_table(nodes, net))
-    zones, centroids = _zones(nodes, net)
-
-    attributes, labels = link_columns(links, (*link_ends(links), links.find(DIRECTED)))
-    numbers, unusable = dict(attributes), attributes.unusable
-    if "capacity" in numbers and (lanes := links.find(_LANES)):
-        numbers["capacity_per_lane"] = numbers.pop("capacity")
-        if lanes in numbers:
-            numbers["capacity"] = numbers["capacity_per_lane"] * numbers[lanes]
-        else:
-            unusable["capacity"] = f"capacity is given per lane, but {unusable[lanes]}"
-    if "free_flow_time" not in numbers and "free_flow_time" not in unusable:
-        try:
-            config = _config(folder, options)
-            numbers["free_flow_time"] = _minutes(links, attributes, net, config, *units)
-        except InputError as error:
-            unusable["free_flow_time"] = f"free_flow_time is length / free_speed, but {error}"
-
-    net = net.replace(
-        attributes=Attributes(numbers, unusable),
-        labels=labels,
-        zones=zones,
-        no_through=None if through_zones else centroids,
-    )
-    return with_reverse_links(net, undirected_rows(links), negate=("grade", "dir_flag"))
+    net = with_node_table(_topology(links, nodes), nodes, is_required=False)
+    if members_of(net) and (zones := table("zone", ZONE)):
+        net = _with_declared_zones(net, zones)
+    config = table("config", _UNITS[0])
+    *units, crs = (_setting(config, field) for field in (*_UNITS, _CRS))
+    crs = f"EPSG:{crs}" if crs and crs.isdecimal() else crs
+    if links.find(_GEOMETRY_ID) and (shapes := table("geometry", _GEOMETRY_ID)):
+        links = _with_shapes(links, shapes)
+    streets = Streets(links, net.replace(crs=crs), link_ends(links), is_gmns=True)
+    return dataclasses.replace(streets, units=Units(*units), groups=_groups(table("use_group")))
 
 
 def _topology(links: Table, nodes: Table) -> Network:
@@ -104,93 +90,36 @@ def _topology(links: Table, nodes: Table) -> Network:
     return Network(node_ids, tail, head)
 
 
-def _zones(nodes: Table, net: Network) -> tuple[dict[Id, int], Bool[np.ndarray, " nodes"]]:
-    """The node at which each zone's trips start and end, and the nodes marked as centroids."""
-    is_centroid = np.zeros(net.num_nodes, bool)
-    positions = nodes.nodes(nodes.require(NODE), net)
-    if kind := nodes.find(_NODE_TYPE):
-        is_centroid[positions] = [name_key(word) == "centroid" for word in nodes.text(kind)]
-    if (column := nodes.find(_ZONE)) is None:
-        return {}, is_centroid
-    in_zone = ~np.isin(np.strings.lower(nodes.text(column)), ["", "nan", "null"])
-    if (in_zone & is_centroid[positions]).any():
-        in_zone &= is_centroid[positions]
-    members = defaultdict(list)
-    for zone, node in zip(
-        nodes.take(in_zone).ids(column).tolist(), positions[in_zone], strict=True
-    ):
-        members[zone].append(int(node))
-    if len(members.get(0, ())) > 1:  # a common way to write "in no zone"
-        del members[0]
-    if all(len(inside) == 1 for inside in members.values()):
-        return {zone: inside[0] for zone, inside in members.items()}, is_centroid
-
-    # Here zone_id only tells where a node lies. Centroids then tend to carry their zone's id.
-    by_id = node_positions(net)
-    namesakes = {zone: by_id[zone] for zone in members if zone in by_id}
-    if sum(node in members[zone] for zone, node in namesakes.items()) >= 0.9 * len(members):
-        return namesakes, is_centroid
-    warn(
-        f"{nodes.source}: zones have several nodes, so ids in a trip table will be read as node "
-        "ids; to use zone ids, give one node of each zone the node_type 'centroid'"
-    )
-    return {}, is_centroid
+def _with_declared_zones(net: Network, zones: Table) -> Network:
+    """Add those of `zone.csv` that no node names: with their `access_nodes`, or unreachable."""
+    if (name := zones.find(ZONE)) is None:
+        return net
+    members, position = dict(members_of(net)), node_positions(net)
+    known, access = dict.fromkeys(members, 0), zones.find(_ACCESS_NODES)
+    cells = zones.text(access).tolist() if access else [""] * len(zones)
+    for zone, cell in zip(zones.ids(name).tolist(), cells, strict=True):
+        if position_of(str(zone), known) < 0:
+            nodes = {position_of(node, position) for node in re.findall(r"[^;,\s]+", cell)}
+            members[zone] = sorted(nodes - {-1})
+    return with_members(net, members)
 
 
-def _config(folder: Path, options: TableOptions) -> dict[Field, str]:
-    if (path := table_file(folder, "config")) is None:
+def _setting(config: Table | None, field: Field) -> str | None:
+    name = config.find(field) if config else None
+    return config.text(name)[0] or None if config and name else None
+
+
+def _with_shapes(links: Table, shapes: Table) -> Table:
+    """Fill in the geometry that links have by `geometry_id`."""
+    ids, own = shapes.text(shapes.require(_GEOMETRY_ID)), links.find(GEOMETRY)
+    shape = dict(zip(ids.tolist(), shapes.text(shapes.require(GEOMETRY)).tolist(), strict=True))
+    cells = np.array([shape.get(at, "") for at in links.text(links.require(_GEOMETRY_ID))], TEXT)
+    cells = np.where(links.blank(own), cells, links.text(own)) if own else cells
+    return links.with_columns({own or GEOMETRY.name: cells})
+
+
+def _groups(table: Table | None) -> Groups:
+    if not table or not (table.find(_GROUP) and table.find(_USES)):
         return {}
-    table = read_table(path, (_LONG_LENGTH,), **options)
-    names = {field: table.find(field) for field in (_LONG_LENGTH, _SHORT_LENGTH, _SPEED_UNIT)}
-    return {field: table.text(name)[0] for field, name in names.items() if name and len(table)}
-
-
-def _minutes(
-    links: Table,
-    attributes: Attributes,
-    net: Network,
-    config: dict[Field, str],
-    length_unit: str | None,
-    speed_unit: str | None,
-) -> np.ndarray:
-    length, speed = attributes["length"], attributes[links.find(_SPEED) or _SPEED.name]
-    if (speed <= 0).any():
-        row = int((speed <= 0).argmax())
-        raise links.error(row, f"free_speed is {speed[row]:g}")
-    speed_unit = speed_unit or config.get(_SPEED_UNIT)
-    if not speed_unit or not (length_unit or config.get(_LONG_LENGTH)):
-        raise InputError(
-            f"no config.csv beside {links.source} gives their units as long_length and speed; "
-            "add one, or set the length_unit and speed_unit options"
-        )
-    length_unit = length_unit or _unit_of_lengths(links.source, length, net, config)
-    return 60 * length * metres(length_unit) / (speed * metres_per_hour(speed_unit))
-
-
-def _unit_of_lengths(
-    source: str, length: np.ndarray, net: Network, config: dict[Field, str]
-) -> str:
-    """`long_length`, as specified, unless the coordinates show that `short_length` was used."""
-    long, short = config[_LONG_LENGTH], config.get(_SHORT_LENGTH)
-    if net.coordinates is None:
-        return long
-    steps = (net.coordinates[net.head] - net.coordinates[net.tail]) * ground_scale(net.coordinates)
-    straight = np.hypot(*steps.T)
-    if not (measured := (straight > 0) & (length > 0)).any():
-        return long
-    ratio = np.median(length[measured] / straight[measured])
-
-    def fits(unit: str) -> bool:
-        # Wide enough for winding roads, and for a projection in feet.
-        return bool(0.2 < ratio * metres(unit) < 5)
-
-    if fits(long):
-        return long
-    is_short = bool(short and fits(short))
-    unit = short if short and is_short else long
-    warn(
-        f"{source}: config.csv gives '{long}' for lengths, but the node coordinates "
-        + (f"show '{short}'" if is_short else "do not fit that")
-        + f"; free_flow_time is computed with '{unit}'. The length_unit option settles it"
-    )
-    return unit
+    names, uses = (np.strings.lower(table.text(table.require(field))) for field in (_GROUP, _USES))
+    return {name: re.findall(r"[^;,\s]+", own) for name, own in zip(names, uses, strict=True)}

@@ -1,26 +1,30 @@
-"""NetworkX graphs, and so those of OSMnx."""
+"""NetworkX graphs, and so those of OSMnx and of GraphML files."""
 
 from __future__ import annotations
 
+import ast
+import io
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, import_extra
 from ..network import Network, id_array
-from .cells import TEXT, cell_text
+from .assemble import Streets
+from .cells import TEXT, cell_text, is_integer
+from .directions import BOTH, FORWARD
+from .fields import DIRECTED, DIRECTION, ONEWAY
 from .frames import typed_column
 from .limits import check_size
-from .links import link_columns, with_reverse_links
+from .notices import warn
 from .table import Table
 
 if TYPE_CHECKING:
     import networkx as nx
-
-_SOURCE = "the graph"
 
 
 def is_graph(source: object) -> bool:
@@ -28,11 +32,28 @@ def is_graph(source: object) -> bool:
     return "networkx" in sys.modules and isinstance(source, sys.modules["networkx"].Graph)
 
 
-def network_from_graph(graph: nx.Graph, columns: Mapping[str, str]) -> Network:
-    """Links in the order of `graph.edges`; an undirected graph's reverse links follow them."""
-    check_size(_SOURCE, graph.number_of_edges(), "links")
+def read_graphml(source: str, content: bytes) -> nx.Graph:
+    """The graph in a GraphML file, with the types that OSMnx writes as text."""
+    networkx = import_extra("networkx", "osm")
+    try:
+        graph = networkx.read_graphml(io.BytesIO(content), force_multigraph=b"OSMnx" in content)
+    except (networkx.NetworkXError, SyntaxError, ValueError, KeyError) as error:
+        raise InputError(f"{source} is damaged, or cannot be read as GraphML ({error})") from None
+    for *_, data in graph.edges(data=True):
+        for name, value in data.items():
+            if isinstance(value, str) and (value in ("True", "False") or value[:1] == "["):
+                with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+                    data[name] = ast.literal_eval(value)
+    if all(map(is_integer, graph)):
+        return networkx.relabel_nodes(graph, int)
+    return graph
+
+
+def streets_of_graph(graph: nx.Graph, columns: Mapping[str, str], source: str) -> Streets:
+    """A row for each of `graph.edges`, which is two-way if the graph is undirected."""
+    check_size(source, graph.number_of_edges(), "links")
     if not graph.number_of_edges():
-        raise InputError(f"{_SOURCE} has no edges")
+        raise InputError(f"{source} has no edges")
     ids = {node: int(node) if isinstance(node, Integral) else str(node) for node in graph}
     nodes = sorted(graph, key=lambda node: (isinstance(ids[node], str), ids[node]))
     position = {node: index for index, node in enumerate(nodes)}
@@ -40,9 +61,15 @@ def network_from_graph(graph: nx.Graph, columns: Mapping[str, str]) -> Network:
         edges = [(u, v, {"key": k, **data}) for u, v, k, data in graph.edges(keys=True, data=True)]
     else:
         edges = list(graph.edges(data=True))
+    ways = np.full(len(edges), FORWARD if graph.is_directed() else BOTH)
+    # OSMnx's undirected graphs keep the direction of their one-way streets in from and to.
+    is_oriented = not graph.is_directed() and all("from" in data for *_, data in edges)
+    for at, (u, v, data) in enumerate(edges if is_oriented else ()):
+        edges[at] = (u, v, data) if str(data["from"]) == str(u) else (v, u, data)
+        ways[at] = FORWARD if data.get("oneway") is True else BOTH
     names = list(dict.fromkeys(name for _, _, data in edges for name in data))
     table = Table(
-        _SOURCE,
+        source,
         [str(name) for name in names],
         [typed_column([_scalar(data.get(name)) for _, _, data in edges]) for name in names],
         np.array([f"{u} -> {v}" for u, v, _ in edges], TEXT),
@@ -51,16 +78,17 @@ def network_from_graph(graph: nx.Graph, columns: Mapping[str, str]) -> Network:
         decimal=".",
         typed=True,
     )
-    attributes, labels = link_columns(table, ())
+    fields = (DIRECTED, DIRECTION, *[ONEWAY] * (not graph.is_directed() and not is_oriented))
+    if unused := [name for field in fields for name in field.matches(table.header, columns)]:
+        warn(f"{source}: '{unused[0]}' is not used, since the graph's own directions count")
     net = Network(
         id_array([ids[node] for node in nodes]),
         np.array([position[u] for u, _, _ in edges]),
         np.array([position[v] for _, v, _ in edges]),
-        attributes,
-        labels=labels,
-        coordinates=_coordinates(graph, nodes),
+        coordinates=_coordinates(graph, nodes, source),
+        crs=str(graph.graph["crs"]) if graph.graph.get("crs") else None,
     )
-    return net if graph.is_directed() else with_reverse_links(net, np.ones(net.num_links, bool))
+    return Streets(table, net, ways=ways)
 
 
 def _scalar(value: object) -> object:
@@ -71,7 +99,7 @@ def _scalar(value: object) -> object:
     return ";".join(sorted(texts)) if len(set(texts)) != 1 else next(iter(value))
 
 
-def _coordinates(graph: nx.Graph, nodes: list[object]) -> np.ndarray | None:
+def _coordinates(graph: nx.Graph, nodes: list[object], source: str) -> np.ndarray | None:
     coordinates = np.full((len(nodes), 2), np.nan)
     for position, node in enumerate(nodes):
         data = graph.nodes[node]
@@ -79,7 +107,5 @@ def _coordinates(graph: nx.Graph, nodes: list[object]) -> np.ndarray | None:
         try:
             coordinates[position] = np.nan if point is None else (point[0], point[1])
         except (TypeError, ValueError, LookupError):
-            raise InputError(
-                f"{_SOURCE}, node {node}: {point!r} is not a pair of numbers"
-            ) from None
+            raise InputError(f"{source}, node {node}: {point!r} is not a pair of numbers") from None
     return None if np.isnan(coordinates).all() else coordinates

@@ -1,33 +1,23 @@
-"""Tables with one row a link: as a network, or as flows on a network that is already read."""
+"""Tables with one row a link: the nodes that they join, or flows on a known network."""
 
+import dataclasses
+import re
 from collections import defaultdict, deque
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from ..errors import InputError
-from ..network import Attributes, Network
-from .cells import plain_id
-from .fields import (
-    COST,
-    DESTINATION,
-    DIRECTED,
-    FLOW,
-    FROM,
-    LINK_ID,
-    ORIGIN,
-    STANDARD_ATTRIBUTES,
-    TO,
-)
+from ..network import Lines, Network
+from .fields import COST, DESTINATION, FLOW, FROM, LINK_ID, NODE, ORIGIN, TO
 from .limits import check_size
+from .nodes import points_of
+from .notices import note, warn
 from .rows import refuse_row_of_sums
 from .table import Table
 
-WHOLLY_BLANK = ", as in every row"
-_TRUE = {"", "nan", "1", "true", "t", "yes", "y"}
-_FALSE = {"0", "false", "f", "no", "n"}
+_DATE = re.compile(r"\d{4}-\d\d-\d\d 00:00:00")
 
 
 class LinkFlows(NamedTuple):
@@ -37,16 +27,51 @@ class LinkFlows(NamedTuple):
     cost: Float[np.ndarray, " links"] | None
 
 
-def network_from_table(table: Table) -> Network:
-    """The network with one link for each row, and nodes ordered by id."""
-    ends = link_ends(table)
-    node_ids, positions = np.unique(table.ids(*ends), return_inverse=True)
+def topology(table: Table) -> Network:
+    """One link for each row, without columns, and nodes ordered by id."""
+    node_ids, positions = np.unique(table.ids(*link_ends(table)), return_inverse=True)
     tail, head = positions.reshape(2, -1)
     if not np.isin([tail[-1], head[-1]], [tail[:-1], head[:-1]]).all():
         refuse_row_of_sums(table)
-    attributes, labels = link_columns(table, (*ends, table.find(DIRECTED)))
-    net = Network(node_ids, tail, head, attributes, labels=labels)
-    return with_reverse_links(net, undirected_rows(table))
+    if node_ids.dtype.kind == "U" and (dates := list(filter(_DATE.fullmatch, node_ids.tolist()))):
+        warn(f"{table.source}: the node id '{dates[0]}' may be one that a spreadsheet made a date")
+    return Network(node_ids, tail, head)
+
+
+def topology_of_lines(table: Table, lines: Lines, nodes: Table | None) -> Network:
+    """For a layer without node ids: lines meet where they end in the very same point."""
+    if not lines.is_known.all():
+        raise table.error(int(lines.is_known.argmin()), "it has neither node ids nor a geometry")
+    places, positions = np.unique(lines.ends.reshape(-1, 2), axis=0, return_inverse=True)
+    node_ids = np.arange(1, len(places) + 1)
+    if nodes is None:
+        warn(
+            f"{table.source} has no from and to columns, so its nodes are the lines' "
+            f"{len(places):,} ends, numbered from west to east; name the columns with the columns "
+            "option, or give the ids of the points with the nodes option"
+        )
+    else:
+        from scipy.spatial import KDTree  # slow to import
+
+        nodes = nodes.take(np.isfinite(points_of(nodes)).all(axis=1))
+        distance, nearest = KDTree(points_of(nodes)).query(places)
+        is_far = (distance > 1e-5 * np.ptp(places, axis=0).max())[positions].reshape(-1, 2)
+        if is_far.any():
+            row = int(is_far.any(axis=1).argmax())
+            raise table.error(row, f"the line ends where {nodes.source} has no node")
+        node_ids, same = np.unique(nodes.ids(nodes.require(NODE))[nearest], return_inverse=True)
+        positions = same[positions]
+        note(f"{table.source}: the lines' ends are the nodes at the same places in {nodes.source}")
+    return Network(node_ids, *positions.reshape(-1, 2).T)
+
+
+def with_true_ends(table: Table) -> Table:
+    """OSMnx's layer of streets has u and v in any order, and from and to in that of travel."""
+    if {"u", "v", "from", "to"} <= set(table.header) and not {"from", "to"} & set(table.columns):
+        ids = table.ids("u", "v", "from", "to").reshape(2, 2, -1)
+        if np.array_equal(*np.sort(ids, axis=1)):
+            return dataclasses.replace(table, columns={**table.columns, "from": "from", "to": "to"})
+    return table
 
 
 def link_ends(table: Table) -> tuple[str, str]:
@@ -61,93 +86,6 @@ def link_ends(table: Table) -> tuple[str, str]:
         raise InputError(f"{table.source} has a header but no links")
     check_size(table.source, len(table), "links")
     return ends
-
-
-def undirected_rows(table: Table) -> Bool[np.ndarray, " rows"]:
-    """The rows whose `directed` is false. A blank, or no such column, means directed."""
-    if (name := table.find(DIRECTED)) is None:
-        return np.zeros(len(table), bool)
-    words = [plain_id(cell).lower() for cell in table.text(name).tolist()]
-    for row, word in enumerate(words):
-        if word not in _TRUE and word not in _FALSE:
-            raise table.error(row, f"column '{name}' holds '{word}', but must be true or false")
-    return np.array([word in _FALSE for word in words])
-
-
-def with_reverse_links(
-    net: Network, two_way: Bool[np.ndarray, " links"], negate: Collection[str] = ()
-) -> Network:
-    """Add the other direction of some links at the end, so that link `i` is still row `i`."""
-    back = np.flatnonzero(two_way & (net.tail != net.head))
-    if not back.size:
-        return net
-    numbers = {
-        name: np.concatenate([values, 0 - values[back] if name.lower() in negate else values[back]])
-        for name, values in net.attributes.items()
-    }
-    return net.replace(
-        tail=np.concatenate([net.tail, net.head[back]]),
-        head=np.concatenate([net.head, net.tail[back]]),
-        attributes=Attributes(numbers, net.attributes.unusable),
-        labels={name: np.concatenate([text, text[back]]) for name, text in net.labels.items()},
-    )
-
-
-def link_columns(
-    table: Table, skip: Collection[str | None]
-) -> tuple[Attributes, dict[str, np.ndarray]]:
-    """Sort the columns into numeric attributes and text labels."""
-    numbers: dict[str, np.ndarray] = {}
-    labels: dict[str, np.ndarray] = {}
-    unusable: dict[str, str] = {}
-    link_id = table.find(LINK_ID)
-    if link_id:
-        text = table.text(link_id)
-        labels["link_id"] = text if (text == "").any() else _link_ids(table, link_id)
-    names = [name for name in table.header if name not in (*skip, link_id)]
-    for name in names:
-        try:
-            values = table.numbers(name, strict=False)
-        except InputError as error:
-            unusable[name] = str(error)
-            continue
-        bad = np.isnan(values)
-        if not bad.any():
-            numbers[name] = values
-            continue
-        text = table.text(name)
-        unusable[name] = str(table.number_error(int(bad.argmax()), name))
-        if (text == "").all():
-            unusable[name] += WHOLLY_BLANK
-        if np.count_nonzero(bad & (text != "")) > np.count_nonzero(~bad):
-            labels[name] = text
-    for standard, name in _standard_names(table, names).items():
-        numbers.pop(standard, None)
-        unusable.pop(standard, None)
-        if name in numbers:
-            numbers[standard] = numbers[name]
-        else:
-            unusable[standard] = unusable[name]
-    return Attributes(numbers, unusable), labels
-
-
-def _link_ids(table: Table, name: str) -> np.ndarray:
-    try:
-        return table.ids(name)
-    except InputError:  # nothing is looked up by link id, so a damaged one is only a label
-        return table.text(name)
-
-
-def _standard_names(table: Table, names: list[str]) -> dict[str, str]:
-    """The columns, such as `Length` or `fftt`, that also go by a standard name."""
-    standard = {}
-    for field in STANDARD_ATTRIBUTES:
-        if field.name in table.columns:
-            table.require(field)
-        found = field.matches(names, table.columns)
-        if len(found) == 1 and found[0] != field.name:
-            standard[field.name] = found[0]
-    return standard
 
 
 def flows_from_table(table: Table, net: Network) -> LinkFlows:

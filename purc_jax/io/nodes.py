@@ -8,9 +8,11 @@ from jaxtyping import Float
 
 from ..errors import InputError
 from ..network import Network
-from .fields import NODE, X, Y
-from .notices import warn
+from .fields import CENTROID, GEOMETRY, NODE, ZONE, X, Y
+from .geometry import shapes_of
+from .notices import note, warn
 from .table import Table, listing, node_positions
+from .zones import with_zones
 
 
 def node_file_beside(path: Path) -> Path | None:
@@ -23,17 +25,33 @@ def node_file_beside(path: Path) -> Path | None:
     return next((file for file in files if file.is_file()), None)
 
 
+def with_node_table(net: Network, nodes: Table, is_required: bool) -> Network:
+    """The network with a table's zones and coordinates. If required, it must have one of them."""
+    has_points = (nodes.find(X) and nodes.find(Y)) or GEOMETRY.matches(nodes.header, {})
+    if has_points or (is_required and not (nodes.find(ZONE) or nodes.find(CENTROID))):
+        coordinates = coordinates_from_table(nodes, net)
+        net = net.replace(coordinates=coordinates, crs=nodes.crs or net.crs)
+        note(f"{nodes.source}: the nodes' coordinates")
+    return with_zones(net, nodes)
+
+
+def points_of(table: Table) -> Float[np.ndarray, "rows 2"]:
+    """The `(x, y)` of each row, NaN where blank. Shapes come first if their projection is known."""
+    if (table.crs or not (table.find(X) and table.find(Y))) and (shapes := shapes_of(table)):
+        return shapes.ends[:, 0]
+    return np.column_stack([_axis(table, table.require(axis)) for axis in (X, Y)])
+
+
 def coordinates_from_table(table: Table, net: Network) -> Float[np.ndarray, "nodes 2"]:
     """The `(x, y)` of each node, NaN where unknown. Rows of other nodes are passed over."""
-    node, axes = table.require(NODE), (table.require(X), table.require(Y))
-    positions = table.lookup(node, node_positions(net), "node", strict=False)
+    positions = table.lookup(table.require(NODE), node_positions(net), "node", strict=False)
     table, positions = table.take(positions >= 0), positions[positions >= 0]
     if not len(table):
         raise InputError(
             f"{table.source} has none of the network's nodes, whose ids are "
             f"{listing(net.node_ids, 3)}"
         )
-    points = np.column_stack([_axis(table, name) for name in axes])
+    points = points_of(table)
     coordinates = np.full((net.num_nodes, 2), np.nan)
     coordinates[positions] = points
     same = np.isclose(coordinates[positions], points, rtol=0, atol=0, equal_nan=True).all(axis=1)
@@ -42,6 +60,7 @@ def coordinates_from_table(table: Table, net: Network) -> Float[np.ndarray, "nod
         raise table.error(row, f"node {net.node_ids[positions[row]]} comes again at another place")
     unknown = np.isnan(coordinates).any(axis=1)
     coordinates[unknown] = np.nan
+    unknown &= np.isin(np.arange(net.num_nodes), [net.tail, net.head])
     if unknown.any():
         warn(
             f"{table.source} has no coordinates for {unknown.sum()} of {net.num_nodes} nodes: "
@@ -51,8 +70,7 @@ def coordinates_from_table(table: Table, net: Network) -> Float[np.ndarray, "nod
 
 
 def _axis(table: Table, name: str) -> Float[np.ndarray, " rows"]:
-    values = table.numbers(name, strict=False)
-    bad = ~np.isfinite(values)
-    if bad.any() and (bad := bad & ~np.isin(table.text(name), ["", "NaN"])).any():
-        raise table.number_error(int(bad.argmax()), name)
+    values = table.numbers_or_blanks(name)
+    if np.isinf(values).any():
+        raise table.number_error(int(np.isinf(values).argmax()), name)
     return values

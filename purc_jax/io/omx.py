@@ -12,9 +12,9 @@ from ..errors import InputError, import_extra
 from ..network import Network
 from .cells import text_column
 from .limits import check_size
-from .notices import warn
+from .notices import note, warn
 from .table import Table, listing
-from .trips import trips_from_matrix
+from .trips import Fill, trips_from_matrix
 
 if TYPE_CHECKING:
     import h5py
@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from ..demand import Trips
 
 
-def read_omx(path: Path, net: Network, matrix: str | None, lookup: str | None) -> Trips:
+def read_omx(
+    path: Path, net: Network, matrix: str | None, lookup: str | None, fill: Fill, ids: str | None
+) -> Trips:
     """The trips in one matrix. A cell that equals the matrix's `NA` value holds none."""
     h5py = import_extra("h5py", "omx")
     if not path.is_file():
@@ -45,14 +47,15 @@ def read_omx(path: Path, net: Network, matrix: str | None, lookup: str | None) -
         warn(f"{path} has no lookup, so its zones are taken to be 1, 2, 3 and so on")
     if missing.size and missing.dtype.kind in "iuf":
         volumes[np.isnan(volumes) if np.isnan(missing[0]) else volumes == missing[0]] = 0
-    if (bad := ~np.isfinite(volumes) | (volumes < 0)).any():
+    if (bad := np.isinf(volumes) | (volumes < 0)).any():
         cell = np.unravel_index(bad.argmax(), bad.shape)
         origin, destination = (axis.data[0][at] for axis, at in zip(axes, cell, strict=True))
         raise InputError(
             f"{source}: the volume from {origin} to {destination} is {volumes[cell]:g}, but must "
             "be finite and not negative"
         )
-    return trips_from_matrix(volumes, axes[0], axes[1], net)
+    note(f"{path}: the matrix '{matrix}'")
+    return trips_from_matrix(volumes, axes, net, fill, ids)
 
 
 def _arrays(file: h5py.File, group: str, dimensions: int) -> dict[str, h5py.Dataset]:
@@ -77,7 +80,7 @@ def _axis(
     """The zone ids along one axis. A lookup's `DIM` attribute may tie it to one of them."""
     numbers = np.arange(1, shape[axis] + 1)
     if not lookups and wanted is None:
-        return Table(str(path), ["zone"], [numbers], numbers, ("row", "column")[axis])
+        return Table(str(path), ["number"], [numbers], numbers, ("row", "column")[axis])
     fitting = [
         name
         for name, ids in lookups.items()

@@ -2,26 +2,50 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
 from ..network import Network
-from . import fields, gmns, tntp
-from .fields import Field, check_choices
-from .graphs import is_graph, network_from_graph
-from .links import LinkFlows, flows_from_table, network_from_table
-from .nodes import coordinates_from_table, node_file_beside
-from .notices import warn
+from . import fields, gis, gmns, tntp
+from .assemble import Choices, Streets, assemble, doubt_connectors
+from .fields import check_choices, fields_of
+from .geometry import DEGREES, shapes_of
+from .graphs import is_graph, read_graphml, streets_of_graph
+from .links import (
+    LinkFlows,
+    flows_from_table,
+    link_ends,
+    topology,
+    topology_of_lines,
+    with_true_ends,
+)
+from .modes import EVERY_MODE
+from .names import Field
+from .nodes import coordinates_from_table, node_file_beside, with_node_table
+from .notices import counted, note, warn
 from .omx import read_omx
-from .sources import Source, TableOptions, is_path, open_source
+from .osm import read_osm
+from .sources import (
+    GraphFile,
+    Source,
+    TableOptions,
+    choices_for,
+    is_gmns_folder,
+    is_path,
+    open_any,
+    open_source,
+)
 from .table import Table
+from .text import read_bytes, suffix_of
 from .trips import trips_from_table
+from .zones import members_of, with_numbered_zones
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -39,49 +63,122 @@ def read_network(
     nodes: Source | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
+    fill: Mapping[str, float] | None = None,
+    mode: str | None = None,
+    keep: str | None = None,
+    capacity: Literal["total", "per-lane"] | None = None,
+    zones: int | None = None,
+    crs: str | None = None,
+    node_columns: Mapping[str, str] | None = None,
     **options: Unpack[TableOptions],
 ) -> Network:
     """Read a network. Links keep their input order, and nodes are ordered by id.
 
     Args:
-        source: A TNTP, CSV, TSV, Parquet or xlsx file, a GMNS folder, a pandas frame, or a
-            NetworkX or OSMnx graph.
-        through_zones: Let routes cross the zones of a TNTP file and the centroids of GMNS.
-        nodes: A table of node coordinates. For `NAME_net.tntp` the default is `NAME_node.tntp`.
-        length_unit, speed_unit: For GMNS, in place of those in `config.csv`: "km", "mph" ...
+        source: A TNTP, CSV, TSV, Parquet, xlsx, Visum, GIS, GraphML or OpenStreetMap file, a GMNS
+            folder, a pandas frame, or a NetworkX or OSMnx graph.
+        through_zones: Let routes cross centroids.
+        nodes: A table of the nodes' coordinates, zones and centroids. For `NAME_net.tntp` the
+            default is `NAME_node.tntp`, and for a GIS file its layer `nodes`.
+        length_unit, speed_unit: For a time from length and speed: "km", "mph" ...
+        fill: What a blank cell stands for, by column, as in `{"free_flow_time": inf}`.
+        mode: Keep the links that are open to this use, such as "auto", "bike" or "walk".
+        keep: Keep the links that meet a condition, such as "lanes > 0 and type != 'ferry'".
+        capacity: Whether the capacity is that of the whole link or of one lane.
+        zones: The nodes numbered from 1 to this are centroids.
+        crs: The projection of the coordinates, such as "EPSG:25832", in place of the source's.
+        node_columns: As `columns`, for the node table.
         options: `columns`, `sheet`, `encoding` and `decimal`; see `TableOptions`.
     """
-    check_choices(options.get("columns"), (*_ENDS, fields.LINK_ID, *fields.STANDARD_ATTRIBUTES))
-    if is_graph(source):
-        net = network_from_graph(source, options.get("columns") or {})
+    check_choices(options.get("columns"), fields_of("links"))
+    check_choices(node_columns, fields_of("nodes"))
+    if capacity not in (None, "total", "per-lane"):
+        raise InputError(f"the capacity option must be 'total' or 'per-lane', not '{capacity}'")
+    of_nodes: TableOptions = {**options, "sheet": None, "columns": node_columns}
+    node_table = None if nodes is None else _table(nodes, _NODE_FIELDS, tntp.NODE_COLUMNS, of_nodes)
+    streets, mode = _streets(source, node_table, mode, options, of_nodes)
+    net = streets.net if zones is None else with_numbered_zones(streets.net, zones)
+    if through_zones:
+        net = net.replace(no_through=None)
+    elif not net.no_through.any():
+        doubt_connectors(streets.table)
+    choices = Choices(fill, mode, keep, capacity, length_unit, speed_unit)
+    net = assemble(dataclasses.replace(streets, net=net), choices)
+    if net.crs == DEGREES and net.coordinates is not None and (np.abs(net.coordinates) > 360).any():
+        net = net.replace(crs=None)  # GeoJSON that names no projection passes for degrees
+    _summarise(streets.table.source, net)
+    return net.replace(crs=crs) if crs else net
+
+
+def _streets(
+    source: Source | nx.Graph,
+    nodes: Table | None,
+    mode: str | None,
+    options: TableOptions,
+    of_nodes: TableOptions,
+) -> tuple[Streets, str | None]:
+    """The source's streets with their nodes, and the mode that is still to be chosen among them."""
+    is_folder = is_gmns_folder(source)
+    source = gmns.required_file(Path(source), "link") if is_folder else source
+    opened: Table | tntp.TntpFile | GraphFile | nx.Graph
+    opened = source if is_graph(source) else open_any(source, _ENDS, options)
+    if isinstance(opened, GraphFile) and opened.kind == "osm":
+        opened, mode = read_osm(str(source), opened.content, mode), EVERY_MODE
+    elif isinstance(opened, GraphFile):
+        opened = read_graphml(str(source), opened.content)
+
+    if isinstance(opened, tntp.TntpFile):
+        table, net = opened.network()
+        streets = Streets(table, net, link_ends(table))
+    elif not isinstance(opened, Table):
+        names = list({str(name) for *_, data in opened.edges(data=True) for name in data})
+        name = str(source) if is_path(source) else "the graph"
+        streets = streets_of_graph(opened, choices_for(names, options.get("columns")), name)
+    elif is_folder or (is_path(source) and gmns.is_link_table(Path(source), opened)):
+        own = of_nodes if nodes is None else of_nodes | {"columns": None}
+        streets = gmns.read_gmns(Path(source).parent, opened, own)
     else:
-        net = _network_from_tables(source, through_zones, (length_unit, speed_unit), options)
-    shared: TableOptions = {"encoding": options.get("encoding"), "decimal": options.get("decimal")}
+        nodes = _nodes_within(source, of_nodes) if nodes is None else nodes
+        streets = _streets_of_table(with_true_ends(opened), nodes)
+    if streets.ends:
+        streets.table.note_columns(_ENDS)
+
     if nodes is not None:
-        return net.replace(coordinates=read_coordinates(nodes, net, **shared))
+        return dataclasses.replace(streets, net=with_node_table(streets.net, nodes, True)), mode
     if is_path(source) and (beside := node_file_beside(Path(source))):
         try:
-            return net.replace(coordinates=read_coordinates(beside, net, **shared))
+            nodes = _table(beside, _NODE_FIELDS, tntp.NODE_COLUMNS, of_nodes)
+            return dataclasses.replace(streets, net=with_node_table(streets.net, nodes, True)), mode
         except InputError as error:
             warn(f"the network is read without coordinates: {error}")
-    return net
+    return streets, mode
 
 
-def _network_from_tables(
-    source: Source, through_zones: bool, units: tuple[str | None, str | None], options: TableOptions
-) -> Network:
-    is_folder = is_path(source) and os.path.isdir(source)
-    source = gmns.required_file(Path(source), "link") if is_folder else source
-    opened = open_source(source, _ENDS, options)
-    if isinstance(opened, Table) and (
-        is_folder or (is_path(source) and gmns.is_link_table(Path(source), opened))
-    ):
-        return gmns.read_gmns(Path(source).parent, opened, through_zones, units, options)
-    if any(units):
-        raise InputError("the length_unit and speed_unit options apply only to a GMNS folder")
-    if isinstance(opened, tntp.TntpFile):
-        return opened.network(through_zones)
-    return network_from_table(opened)
+def _streets_of_table(table: Table, nodes: Table | None) -> Streets:
+    has_ends = all(field.matches(table.header, table.columns) for field in _ENDS)
+    if not has_ends and not {"from", "to"} & set(table.columns) and (lines := shapes_of(table)):
+        return Streets(table, topology_of_lines(table, lines, nodes), lines=lines)
+    return Streets(table, topology(table), link_ends(table))
+
+
+def _nodes_within(source: Source, options: TableOptions) -> Table | None:
+    """The node table of a file that holds several."""
+    suffix = suffix_of(source) if is_path(source) else ""
+    if suffix in (".gpkg", ".sqlite", ".db", ".gdb") and gis.has_nodes(str(source)):
+        return _table(source, (fields.NODE,), (), options)
+    if suffix in (".net", ".att") and b"\n$NODE:" in read_bytes(os.fspath(source)):
+        return _table(source, (fields.NODE,), (), options | {"sheet": "NODE"})
+    return None
+
+
+def _summarise(source: str, net: Network) -> None:
+    zones, closed = len(members_of(net)), int(net.no_through.sum())
+    parts = [counted(net.num_links, "link"), counted(net.num_nodes, "node"), counted(zones, "zone")]
+    if zones or closed:
+        parts.append(
+            f"routes may not cross {counted(closed, 'node')}" if closed else "no centroids"
+        )
+    note(f"{source}: {', '.join(parts)}")
 
 
 def read_trips(
@@ -90,27 +187,34 @@ def read_trips(
     *,
     matrix: str | None = None,
     lookup: str | None = None,
+    fill: Mapping[str, float] | None = None,
+    ids: Literal["zones", "nodes"] | None = None,
     **options: Unpack[TableOptions],
 ) -> Trips:
     """Read the trips between the zones, or else the nodes, of `net`.
 
-    Pairs keep their input order. Those of zero volume are left out, and intrazonal ones kept.
+    Pairs keep their input order. Those of zero volume are left out, and intrazonal ones kept. The
+    trips of a zone with several nodes are spread evenly over them.
 
     Args:
-        source: A TNTP or OMX file; a CSV, TSV, Parquet or xlsx file or a pandas frame, with one
-            row a pair or as a matrix; or a GMNS folder with a `demand.csv`.
+        source: A TNTP, OMX or O-format file; a table with one row a pair, one row a trip, or as a
+            matrix; or a GMNS folder with a `demand.csv`.
         matrix, lookup: Which matrix and zone lookup of an OMX file, if it has several.
+        fill: What a blank cell stands for, in `volume` or in a traveler's attribute.
+        ids: What the origins and destinations name, where the columns' names leave it open.
         options: `columns`, `sheet`, `encoding` and `decimal`; see `TableOptions`.
     """
-    check_choices(options.get("columns"), (fields.ORIGIN, fields.DESTINATION, fields.VOLUME))
+    check_choices(options.get("columns"), fields_of("trips"))
     if is_path(source) and Path(source).suffix.lower() == ".omx":
-        return read_omx(Path(source), net, matrix, lookup)
+        return read_omx(Path(source), net, matrix, lookup, fill, ids)
     if matrix or lookup:
         raise InputError("the matrix and lookup options apply only to an OMX file")
-    if is_path(source) and os.path.isdir(source):
+    if is_gmns_folder(source):
         source = gmns.required_file(Path(source), "demand")
     opened = open_source(source, (fields.ORIGIN, fields.DESTINATION), options)
-    return opened.trips(net) if isinstance(opened, tntp.TntpFile) else trips_from_table(opened, net)
+    if isinstance(opened, tntp.TntpFile):
+        return opened.trips(net, ids)
+    return trips_from_table(opened, net, fill, ids)
 
 
 def read_coordinates(

@@ -3,95 +3,186 @@
 from __future__ import annotations
 
 import dataclasses
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from ..errors import InputError
-from ..network import Network
-from . import cells
-from .fields import (
-    LINK_INDEX,
-    NODES,
-    ORDER,
-    PERSON,
-    ROUTE_FIELDS,
-    STEP_LINK_ID,
-    STEP_NODE,
-    STEPS,
-    TRAVELER_TYPE,
-    TRIP,
-    WEIGHT,
-    Field,
-    check_choices,
-)
+from ..network import Id, Network
+from . import fields, steps
+from .fields import check_choices, fields_of
+from .lists import one_row_a_step
+from .names import Field
+from .notices import counted, note, silence, warn
 from .sources import Source, TableOptions, read_table
-from .table import Table, listing
+from .table import Table, node_positions
 from .text import PathLike
 from .write import write_table
 
 if TYPE_CHECKING:
     from ..demand import Routes
 
-_WRITTEN_ENDS = "from_node", "to_node"
 
+def read_routes(
+    source: Source,
+    net: Network,
+    *,
+    fill: Mapping[str, float] | None = None,
+    **options: Unpack[TableOptions],
+) -> Routes:
+    """Read routes from a table with one row a step, or one row a trip with its steps in a list.
 
-def read_routes(source: Source, net: Network, **options: Unpack[TableOptions]) -> Routes:
-    """Read routes from a table with a `trip` column and a column of steps.
-
-    A step is a `node`, a `link_id` of the network, or a `link_index` counted from 0; or `nodes` has
-    a whole trip, separated by spaces. Steps follow the `order` column, or else the rows. `weight`,
-    `person` and `traveler_type` are optional. Further columns become `attributes`.
+    A step is a `node`, a `link_id` of the network, a `link_index` counted from 0, or `from`, `to`
+    and `key`; where several are given, they must agree. Steps follow the `order` column, or else
+    the rows. `weight` or `volume`, `person` and `traveler_type` are optional. Further columns
+    become `attributes`, and `fill` says what their blanks stand for.
     """
-    from ..demand import BrokenRouteError, Routes, TravelerAttributes
-
-    check_choices(options.get("columns"), ROUTE_FIELDS)
-    table = read_table(source, expect=(TRIP,), **options)
-    trip_column = table.require(TRIP)
-    step = next((field for field in STEPS if table.find(field)), None)
-    if step is None:
-        raise InputError(
-            f"{table.source} needs a column node, nodes, link_id or link_index; its columns are: "
-            f"{listing(table.header)}"
-        )
+    check_choices(options.get("columns"), fields_of("routes"))
+    table = read_table(source, expect=(fields.TRIP,), **options)
     if not len(table):
         raise InputError(f"{table.source} has no routes")
-    if step is NODES:
-        table = _one_row_a_node(table, trip_column, table.require(NODES))
-    table, trip = _in_order(table, trip_column)
-    starts = np.flatnonzero(np.diff(trip, prepend=-1))
+    table = _with_meaning_of_path(table.filled(fill, [fields.WEIGHT]), net)
+    table.note_columns(field for field in fields_of("routes") if field is not fields.PATH)
+    return _routes(table, net)
 
-    def per_trip(field: Field, read: Callable[[Table, str], np.ndarray]) -> np.ndarray | None:
-        if (name := table.find(field)) is None:
-            return None
-        values = read(table, name)
+
+def _with_meaning_of_path(table: Table, net: Network) -> Table:
+    """A column called `path` lists links or nodes, whichever gives routes."""
+    plainer = fields.LINK_INDEX, fields.STEP_LINK_ID, fields.LINKS, fields.STEP_NODE, fields.NODES
+    if any(map(table.find, plainer)) or (name := table.find(fields.PATH)) is None:
+        return table
+    readings, faults = [], []
+    for kind in ("links", "nodes") if "link_id" in net.labels else ("nodes",):
+        trial = dataclasses.replace(table, columns={**table.columns, kind: name})
+        try:
+            with silence():
+                _routes(trial, net)
+            readings.append(trial)
+        except InputError as error:
+            faults.append(f"as {kind}: {error}")
+    if len(readings) != 1:
+        problem = (
+            "could list links or nodes" if readings else f"gives no routes ({'; '.join(faults)})"
+        )
+        raise InputError(
+            f"{table.source}: '{name}' {problem}. The columns option says which it lists, as in "
+            f"links={name} or nodes={name}"
+        )
+    return readings[0]
+
+
+def _routes(table: Table, net: Network) -> Routes:
+    from ..demand import BrokenRouteError, Routes, TravelerAttributes
+
+    known = {
+        name for own in fields_of("routes") for name in own.matches(table.header, table.columns)
+    }
+    others = [name for name in table.header if name not in known]
+    table, trip = _in_order(one_row_a_step(table, net))
+    starts = np.flatnonzero(np.diff(trip, prepend=-1))
+    trip_ids = table.ids(table.require(fields.TRIP))[starts].tolist()
+
+    def constant(name: str, values: np.ndarray) -> np.ndarray:
         if len(differs := np.flatnonzero(values != values[starts][trip])):
             raise table.error(differs[0], f"column '{name}' changes within a trip")
         return values[starts]
 
-    known = {name for field in ROUTE_FIELDS for name in field.matches(table.header, table.columns)}
-    others = [name for name in table.header if name not in (*known, *_WRITTEN_ENDS)]
-    numbers, unusable = table.numeric_columns(others)
-    for name, values in numbers.items():
-        if len(differs := np.flatnonzero(values != values[starts][trip])):
-            unusable[name] = str(table.error(differs[0], f"column '{name}' changes within a trip"))
-    attributes = {name: values[starts] for name, values in numbers.items() if name not in unusable}
+    def per_trip(field: Field, read: Callable[[Table, str], np.ndarray]) -> np.ndarray | None:
+        name = table.find(field)
+        return None if name is None else constant(name, read(table, name))
 
-    by_node = step in (STEP_NODE, NODES)
+    attributes, unusable = {}, {}
+    for name in others:
+        try:
+            attributes[name] = constant(name, table.numbers(name))
+        except InputError as error:
+            unusable[name] = str(error)
+    weight = per_trip(fields.WEIGHT, _not_negative)
+    if volume := table.find(fields.ROUTE_VOLUME):
+        try:
+            if weight is not None:
+                raise InputError(f"{table.source} has a weight")
+            weight = per_trip(fields.ROUTE_VOLUME, _not_negative)
+            note(f"{table.source}: '{volume}' is the weight; standard errors count each route once")
+        except InputError as error:
+            warn(f"'{volume}' is not used as the weight: {error}")
+
+    rows, values, by_node = _steps(table, trip, trip_ids, net)
     try:
-        return (Routes.from_nodes if by_node else Routes.from_links)(
+        routes = (Routes.from_nodes if by_node else Routes.from_links)(
             net,
-            np.split(_steps(table, step, net), starts[1:]),
-            trip_ids=table.ids(trip_column)[starts].tolist(),
-            weight=per_trip(WEIGHT, _not_negative),
-            person=per_trip(PERSON, Table.ids),
-            traveler_type=per_trip(TRAVELER_TYPE, _whole_numbers),
+            np.split(values, np.searchsorted(trip[rows], np.arange(1, len(starts)))),
+            trip_ids=trip_ids,
+            weight=weight,
+            person=per_trip(fields.PERSON, Table.ids),
+            traveler_type=per_trip(fields.TRAVELER_TYPE, _whole_numbers),
             attributes=TravelerAttributes(attributes, unusable),
         )
     except BrokenRouteError as error:
-        raise table.error(error.entry, str(error)) from None
+        raise table.error(rows[error.entry], str(error)) from None
+    kind = "nodes" if by_node else "links"
+    note(f"{table.source}: {counted(len(routes), 'route')}, by their {kind}")
+    return routes
+
+
+def _steps(
+    table: Table, trip: np.ndarray, trip_ids: list[Id], net: Network
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The row of each step, its link or else its node id, and whether these are nodes."""
+    clues, node, key = [], table.find(fields.STEP_NODE), table.find(fields.STEP_KEY)
+    if name := table.find(fields.LINK_INDEX):
+        clues.append(steps.by_position(table, name, _whole_numbers(table, name), net))
+    if (name := table.find(fields.STEP_LINK_ID)) and (not clues or "link_id" in net.labels):
+        clues.append(steps.by_link_id(table, name, net))
+    ends, trip_ends = _ends(table, trip, net, are_needed=not (clues or node))
+    if ends:
+        clues.append(steps.by_ends(table, ends, net))
+    if not clues:
+        rows, nodes = steps.distinct_nodes(table, table.require(fields.STEP_NODE), trip, net)
+        return rows, net.node_ids[nodes], True
+    clue = reduce(lambda one, other: steps.narrow(table, one, other, net), clues)
+    if key and (ends or "key" in net.attributes):
+        clue = steps.with_key(table, clue, key, net)
+    if node:
+        clue = steps.sift(
+            table,
+            clue,
+            (node,),
+            table.nodes(node, net),
+            lambda link, at: at in (net.tail[link], net.head[link]),
+            net,
+        )
+    return *steps.follow(table, clue, trip, trip_ids, trip_ends, net), False
+
+
+def _ends(
+    table: Table, trip: np.ndarray, net: Network, are_needed: bool
+) -> tuple[tuple[str, str] | None, dict[int, tuple[int, int]]]:
+    """The columns with each step's nodes, or else the nodes at which each trip starts and ends."""
+    start, end = table.find(fields.STEP_FROM), table.find(fields.STEP_TO)
+    if not (start and end):
+        return None, {}
+    if are_needed:
+        return (start, end), {}
+    first = np.flatnonzero(np.diff(trip, prepend=-1))
+    are_of_trips = len(first) < len(trip) and all(
+        (table.text(name) == table.text(name)[first][trip]).all() for name in (start, end)
+    )
+    if not are_of_trips and ("node" in start.lower() or start.lower() == "u"):
+        return (start, end), {}
+    nodes = [
+        table.lookup(name, node_positions(net), "node", strict=False)
+        for name in (start, end)
+        if not table.blank(name).any()
+    ]
+    if len(nodes) < 2 or np.min(nodes) < 0:
+        warn(f"{table.source}: '{start}' and '{end}' are not used, since they do not name nodes")
+        return None, {}
+    if not are_of_trips:
+        return (start, end), {}
+    return None, dict(enumerate(zip(*(own[first].tolist() for own in nodes), strict=True)))
 
 
 def write_routes(path: PathLike, net: Network, routes: Routes) -> None:
@@ -107,7 +198,9 @@ def write_routes(path: PathLike, net: Network, routes: Routes) -> None:
         if (values := getattr(routes, name)) is not None:
             columns[name] = np.asarray(values)[trip]
     for name, values in routes.attributes.items():
-        if name in columns or any(field.matches([name], {}) for field in ROUTE_FIELDS):
+        if name in columns or any(
+            name in field.matches([*columns, name], {}) for field in fields_of("routes")
+        ):
             raise InputError(
                 f"the attribute '{name}' would be read as a part of the route; rename it"
             )
@@ -115,44 +208,14 @@ def write_routes(path: PathLike, net: Network, routes: Routes) -> None:
     write_table(path, columns)
 
 
-def _one_row_a_node(table: Table, trip_column: str, name: str) -> Table:
-    ids = table.ids(trip_column)
-    _, first = np.unique(ids, return_index=True)
-    if len(again := np.setdiff1d(np.arange(len(ids)), first)):
-        raise table.error(again[0], f"trip {ids[again[0]]} is given twice")
-    nodes = [text.split() or [""] for text in table.text(name).tolist()]
-    table = table.take(np.repeat(np.arange(len(table)), [len(own) for own in nodes]))
-    steps = cells.text_column([node for own in nodes for node in own])
-    data = [
-        steps if title == name else old for title, old in zip(table.header, table.data, strict=True)
-    ]
-    return dataclasses.replace(table, data=data, typed=False)
-
-
-def _in_order(table: Table, trip_column: str) -> tuple[Table, np.ndarray]:
+def _in_order(table: Table) -> tuple[Table, np.ndarray]:
     """Sort the rows by trip, in order of first appearance, and by step; number the trips."""
-    _, first, which = np.unique(table.ids(trip_column), return_index=True, return_inverse=True)
-    trip, name = np.argsort(np.argsort(first))[which], table.find(ORDER)
+    ids = table.ids(table.require(fields.TRIP))
+    _, first, which = np.unique(ids, return_index=True, return_inverse=True)
+    trip, name = np.argsort(np.argsort(first))[which], table.find(fields.ORDER)
     place = np.arange(len(table)) if name is None else table.numbers(name)
     rows = np.lexsort((place, trip))
     return table.take(rows), trip[rows]
-
-
-def _steps(table: Table, step: Field, net: Network) -> np.ndarray:
-    name = table.require(step)
-    if step is LINK_INDEX:
-        return _whole_numbers(table, name)
-    if step is not STEP_LINK_ID:
-        return net.node_ids[table.nodes(name, net)]
-    if "link_id" not in net.labels:
-        raise InputError(f"{table.source} names links by id, but the network has no link_id column")
-    ids = net.labels["link_id"].tolist()
-    link = table.lookup(name, {link_id: at for at, link_id in enumerate(ids)}, "link")
-    uses = Counter(ids)
-    if len(shared := np.flatnonzero(np.array([uses[link_id] > 1 for link_id in ids])[link])):
-        cause = f"link id {ids[link[shared[0]]]} is ambiguous, since several links have it"
-        raise table.error(shared[0], f"{cause}; give nodes or link_index instead")
-    return link
 
 
 def _not_negative(table: Table, name: str) -> np.ndarray:

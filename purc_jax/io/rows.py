@@ -7,9 +7,9 @@ from itertools import chain, islice
 import numpy as np
 
 from ..errors import InputError
-from .cells import TEXT
-from .fields import Field, name_key
+from .cells import TEXT, readings
 from .limits import check_size
+from .names import Field, name_key
 from .notices import warn
 from .table import Table
 
@@ -53,10 +53,14 @@ def table_from_rows(
     at = _first_full_row(top) if named is None else named
     header = top[at][1]
     width = _extent(header)
-    for line, row in top[:at]:
-        if sum(bool(cell.strip()) for cell in row) == width and not row[0].startswith("#"):
-            warn(f"{source}, {line_word} {line}: passed over as a title, though as full as a row")
-            break
+    if line := _as_full_above(top, at):
+        warn(f"{source}, {line_word} {line}: passed over as a title, though as full as a row")
+    if named is not None and (names := _could_be_data(top, at, expect, columns)):
+        place = f"{source}, {line_word} {top[at][0]}"
+        if any(readings(cell.strip()) for cell in header):
+            raise InputError(f"{place}: this looks like data, so the table has no header; add one")
+        if any(name in row for name in names for _, row in top[at + 1 :] if row != header):
+            warn(f"{place}: taken as the header, though {' and '.join(names)} could be data")
 
     def body() -> Iterator[Row]:
         for line, row in chain(top[at + 1 :], rows):
@@ -79,11 +83,38 @@ def table_from_rows(
 def named_header(
     rows: Sequence[Row], expect: Sequence[Field], columns: Mapping[str, str]
 ) -> int | None:
-    """The index of the first row that names every expected field."""
+    """The index of the first row that names every expected field, and is no row of data."""
     for index, (_, row) in enumerate(rows):
-        if expect and all(field.matches(row, columns) for field in expect):
+        is_named = expect and all(field.matches(row, columns) for field in expect)
+        if is_named and not (
+            _as_full_above(rows, index) and _could_be_data(rows, index, expect, columns)
+        ):
             return index
     return None
+
+
+def _as_full_above(rows: Sequence[Row], at: int) -> int | None:
+    """The line of an earlier row that has as many cells, and so could be the header."""
+    for line, row in rows[:at]:
+        is_full = sum(bool(cell.strip()) for cell in row) == _extent(rows[at][1])
+        if is_full and not row[0].startswith("#"):
+            return line
+    return None
+
+
+def _could_be_data(
+    rows: Sequence[Row], at: int, expect: Sequence[Field], columns: Mapping[str, str]
+) -> list[str]:
+    """The names in a row, such as a and b, if they could as well be ids and no more shows it."""
+    row, below = rows[at][1], [cells for _, cells in rows[at + 1 : at + 2]]
+    names = [field.matches(row, columns)[0] for field in expect]
+    is_vague = all(len(name.strip()) <= 2 and name not in columns.values() for name in names)
+    tops_a_number = any(
+        readings(cell.strip()) and name.strip() and not readings(name.strip())
+        for cells in below
+        for name, cell in zip(row, cells, strict=False)
+    )
+    return names if is_vague and not tops_a_number else []
 
 
 def refuse_row_of_sums(table: Table) -> None:

@@ -1,9 +1,11 @@
 """From a path to its bytes, and from bytes to clean text."""
 
+import bz2
 import codecs
 import gzip
 import io
 import os
+import re
 import zlib
 from pathlib import Path
 
@@ -24,24 +26,28 @@ _BYTE_ORDER_MARKS = {
 
 
 def suffix_of(path: PathLike) -> str:
-    """The suffix in lower case, looking past `.gz`."""
-    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+    """The suffix in lower case, looking past `.gz` and `.bz2`."""
+    return Path(Path(path).name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """The content of a file, unpacked if it is gzipped."""
+    """The content of a file, unpacked if gzip or bzip2 packed it."""
+    packing = None
     try:
         with open(path, "rb") as file:
             check_size(str(path), os.fstat(file.fileno()).st_size, "bytes")
-            is_packed = file.peek(2).startswith(b"\x1f\x8b")
-            stream = gzip.GzipFile(fileobj=file) if is_packed else file
+            stream: io.BufferedIOBase = file
+            if file.peek(2).startswith(b"\x1f\x8b"):
+                packing, stream = "gzip", gzip.GzipFile(fileobj=file)
+            elif re.match(rb"BZh\d1AY&SY", file.peek(10)):
+                packing, stream = "bzip2", bz2.BZ2File(file)
             content = io.BytesIO()
             while content.tell() <= LIMITS["bytes"] and (block := stream.read(2**22)):
                 content.write(block)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path}: the gzip file is truncated or damaged ({error})") from None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (EOFError, zlib.error, OSError) as error:
+        if packing is None and isinstance(error, OSError):
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise InputError(f"{path}: the {packing} file is truncated or damaged ({error})") from None
     check_size(str(path), content.tell(), "bytes")
     return content.getvalue()
 

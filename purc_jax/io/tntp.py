@@ -15,13 +15,15 @@ import numpy as np
 from ..errors import InputError
 from ..network import Network
 from .cells import parse_number
-from .fields import FROM, TO, name_key
+from .fields import FROM, TO
 from .limits import check_size
-from .links import network_from_table
+from .links import topology
+from .names import accepted, name_key
 from .notices import warn
 from .rows import Row, stack_rows
 from .table import Table
 from .trips import trips_from_pairs
+from .zones import with_more_nodes
 
 if TYPE_CHECKING:
     from ..demand import Trips
@@ -41,6 +43,7 @@ LINK_COLUMNS = [
 NODE_COLUMNS = ["node", "x", "y"]
 FLOW_COLUMNS = ["from", "to", "volume", "cost"]
 
+_MOST_ZONES_WITHOUT_LINKS = 100_000  # a count in the header must not allocate much
 _TAG = re.compile(r"<([^>]*)>(.*)")
 _ORIGIN = re.compile(r"origin\s*(\S+)", re.IGNORECASE)
 
@@ -71,8 +74,8 @@ class TntpFile:
                 self._start = index
                 break
 
-    def network(self, through_zones: bool) -> Network:
-        """The file as a network."""
+    def network(self) -> tuple[Table, Network]:
+        """The file's links as a table, and the nodes and zones that they join."""
         if self._holds_trips():
             raise self._error(self._start + 1, "this is a trip table, but a network is needed")
         declared = self._declared("NUMBER OF LINKS")
@@ -86,16 +89,16 @@ class TntpFile:
             )
         for name in table.require(FROM), table.require(TO):
             table.numbers(name)
-        net = network_from_table(table)
+        net = _with_declared_zones(topology(table), self._declared("NUMBER OF ZONES"), self.source)
         numbers = np.array([float(node) for node in net.node_ids.tolist()])
         first_through = self._declared("FIRST THRU NODE")
         zones = np.flatnonzero(numbers <= (self._declared("NUMBER OF ZONES") or -math.inf))
-        return net.replace(
+        return table, net.replace(
             zones=dict(zip(net.node_ids[zones].tolist(), zones.tolist(), strict=True)),
-            no_through=None if through_zones or not first_through else numbers < first_through,
+            no_through=numbers < first_through if first_through else None,
         )
 
-    def trips(self, net: Network) -> Trips:
+    def trips(self, net: Network, ids: str | None) -> Trips:
         """The file as a trip table."""
         if "NUMBER OF LINKS" in self._tags and not self._holds_trips():
             line = self._tags["NUMBER OF LINKS"][0]
@@ -104,26 +107,29 @@ class TntpFile:
         table = stack_rows(self.source, header, self._trip_rows())
         if not len(table):
             raise self._error(len(self._lines), "the file is truncated: it ends before any trip")
-        trips = trips_from_pairs(table, net, *header)
+        trips = trips_from_pairs(table, net, header[:2], table.numbers("volume"), "volume", ids)
         self._check_total(table, float(trips.volume.sum()))
         return trips
 
     def table(self, usual_header: Sequence[str]) -> Table:
         """The rows, under the file's own header or else the usual one."""
-        rows: Iterator[Row] = ((line, _cells(text)) for line, text in self._body())
-        first = next(rows, None)
+        lines = self._body()
+        first = next(lines, None)
         if first is None:
             raise self._error(len(self._lines), "the file is truncated: it ends before any row")
-        if math.isnan(parse_number(first[1][0], ".")):
-            header: Sequence[str] = first[1]
+        if math.isnan(parse_number(_cells(first[1])[0], ".")):
+            header: Sequence[str] = _cells(first[1])
         else:
-            header = self._commented_header(len(first[1])) or self._fit(usual_header, first)
-            rows = chain([first], rows)
+            header = self._header_of(first, usual_header)
+            lines = chain([first], lines)
+        rows = ((line, _cells(text, len(header))) for line, text in lines)
         table = stack_rows(self.source, header, self._complete(rows, len(header)))
         if not len(table):
             raise self._error(first[0], f"expected rows of {' '.join(usual_header[:4])} …")
         self._check_last_semicolon(table.lines[0])
-        return dataclasses.replace(table, columns=self._columns)
+        return dataclasses.replace(
+            table, columns=accepted(self._columns, lambda _, name: name in header)
+        )
 
     def _error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.source}, line {line}: {cause}")
@@ -158,12 +164,15 @@ class TntpFile:
                     return [usual.get(name_key(name), name) for name in names]
         return None
 
-    def _fit(self, usual_header: Sequence[str], first: Row) -> Sequence[str]:
-        line, row = first
-        if len(row) != len(usual_header):
+    def _header_of(self, first: tuple[int, str], usual_header: Sequence[str]) -> Sequence[str]:
+        line, text = first
+        widths = len(_cells(text)), len(_tabbed_cells(text))
+        if header := self._commented_header(widths[0]) or self._commented_header(widths[1]):
+            return header
+        if len(usual_header) not in widths:
             raise self._error(
                 line,
-                f"{len(row)} values, and no header that names as many; the row is cut short, or "
+                f"{widths[0]} values, and no header that names as many; the row is cut short, or "
                 f"is not the usual '{' '.join(usual_header)}'",
             )
         return usual_header
@@ -211,5 +220,23 @@ class TntpFile:
             warn(f"{self.source}: {mismatch}")
 
 
-def _cells(text: str) -> list[str]:
-    return text.replace(";", " ").replace(":", " ").split()
+def _with_declared_zones(net: Network, count: float | None, source: str) -> Network:
+    """A zone without links is still a zone, whose trips are unreachable."""
+    if not count or net.node_ids.dtype.kind != "i":
+        return net
+    if count > net.num_nodes + _MOST_ZONES_WITHOUT_LINKS:
+        warn(f"{source}: <NUMBER OF ZONES> is far above the number of nodes")
+        return net
+    first = 0 if net.node_ids[0] == 0 else 1
+    return with_more_nodes(net, np.setdiff1d(first + np.arange(int(count)), net.node_ids).tolist())
+
+
+def _cells(text: str, width: int | None = None) -> list[str]:
+    """A row that falls short of `width` may have blank cells between its tabs."""
+    cells = text.replace(";", " ").replace(":", " ").split()
+    is_short = width is not None and len(cells) < width
+    return _tabbed_cells(text) if is_short and len(_tabbed_cells(text)) == width else cells
+
+
+def _tabbed_cells(text: str) -> list[str]:
+    return text.removesuffix(";").rstrip(" ").removesuffix("\t").split("\t")

@@ -1,96 +1,175 @@
-"""Trip tables, in long form or as a matrix."""
+"""Trip tables: one row a pair, one row a trip, or a matrix."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..errors import InputError
-from ..network import Id, Network
+from ..network import Network
 from .cells import TEXT, parse_number, plain_id
-from .fields import DESTINATION, FROM, ORIGIN, STANDARD_ATTRIBUTES, TO, VOLUME, name_key
-from .notices import warn
-from .table import Table, listing, node_positions
+from .fields import AMOUNT, DESTINATION, FROM, ORIGIN, STANDARD_ATTRIBUTES, TO, VOLUME
+from .names import accepted, name_key
+from .notices import note, warn
+from .table import Table, listing
+from .zones import Axis, members_of, spread, trip_ends
 
 if TYPE_CHECKING:
     from ..demand import Trips
 
+Fill = Mapping[str, float] | None
 
-def trips_from_table(table: Table, net: Network) -> Trips:
-    """The trips of a table with one row a pair, or with one row an origin."""
+_ROW_NUMBER = re.compile(r"index|column1|unnamed0|fid|objectid|id|no|row")
+_ID = re.compile(r"(trip|agent|person|tour|vehicle|veh|household|hh)(id|no|num|number)?")
+_TIME = re.compile(r"(dep|depart|departure|arr|arrival|start|end)?(time|hour|min|minute|sec)?")
+_ONE_A_ROW = "each row is one trip"
+
+
+def trips_from_table(table: Table, net: Network, fill: Fill, ids: str | None) -> Trips:
+    """The trips of a table with one row a pair, a trip or an origin."""
     if not len(table):
         raise InputError(f"{table.source} has a header but no trips")
     if _is_matrix(table, net):
-        return _trips_from_square(table, net)
-    if not table.find(VOLUME) and _lists_links(table):
+        return _trips_from_square(table, net, fill, ids)
+    name = _volume_column(table)
+    ends = table.require(ORIGIN), table.require(DESTINATION)
+    table = dataclasses.replace(table, columns={**table.columns, "volume": name or ""})
+    table.note_columns((ORIGIN, DESTINATION, VOLUME))
+    table = table.filled(fill, [VOLUME] if name else [])
+    if name is None:
+        return trips_from_pairs(table, net, ends, np.ones(len(table)), "", ids)
+    volumes = table.numbers_or_blanks(name)
+    if (is_blank := np.isnan(volumes)).all():
+        raise table.number_error(0, name)
+    if is_blank.any():
+        _warn_of_blanks(table.place(int(is_blank.argmax())), int(is_blank.sum()))
+    return trips_from_pairs(table, net, ends, np.where(is_blank, 0, volumes), name, ids)
+
+
+def _volume_column(table: Table) -> str | None:
+    """None if each row is one trip."""
+    if (name := table.find(VOLUME)) or VOLUME.name in table.columns:
+        return name
+    has_trip_ids = any(_ID.fullmatch(name_key(name)) for name in table.header)
+    if _lists_links(table) and not has_trip_ids:
         raise InputError(
             f"{table.source} looks like a network, but a trip table is needed; if it does list "
             "trips, name their column with the columns option, as in volume=NAME"
         )
     ends = table.require(ORIGIN), table.require(DESTINATION)
-    others = [name for name in table.header if name not in ends]
-    is_only_choice = len(others) == 1 and not table.find(VOLUME)
-    return trips_from_pairs(
-        table, net, *ends, others[0] if is_only_choice else table.require(VOLUME)
+    if name := table.find(AMOUNT):
+        return name
+    others = [
+        name
+        for name in table.header
+        if name not in ends
+        and not any(kind.fullmatch(name_key(name)) for kind in (_ROW_NUMBER, _ID))
+        and _holds_numbers(table, name)
+    ]
+    amounts = [name for name in others if not _TIME.fullmatch(name_key(name))]
+    advice = (
+        "the columns option names the volume, as in volume=NAME, and 'volume=' says " + _ONE_A_ROW
+    )
+    if not others:
+        note(f"{table.source}: there is no volume, so {_ONE_A_ROW}")
+    elif has_trip_ids or not amounts:
+        warn(
+            f"{table.source}: {_ONE_A_ROW}, since no column ({listing(others, 8)}) is a volume by "
+            f"name; {advice}"
+        )
+    elif len(others) == 1:
+        warn(f"{table.source}: '{others[0]}' is taken as the volume, for lack of another; {advice}")
+        return others[0]
+    else:
+        raise InputError(f"{table.source} has no 'volume' column among {listing(others)}; {advice}")
+    return None
+
+
+def _holds_numbers(table: Table, name: str) -> bool:
+    try:
+        return not np.isnan(table.numbers(name, strict=False)).all()
+    except InputError:  # only its decimal mark is open
+        return True
+
+
+def _warn_of_blanks(place: str, count: int) -> None:
+    warn(
+        f"{place}: {count:,} blank cells are read as no trips; the fill option says so, or gives "
+        "them another value, as in --fill volume=0"
     )
 
 
 def trips_from_pairs(
-    table: Table, net: Network, origin: str, destination: str, volume: str
+    table: Table,
+    net: Network,
+    ends: Sequence[str],
+    volumes: Float[np.ndarray, " rows"],
+    volume: str,
+    ids: str | None,
 ) -> Trips:
-    """The trips in three named columns, without those of zero volume. Others are attributes."""
-    from ..demand import (
-        OD,
-        TravelerAttributes,
-        Trips,
-    )  # here, so that networks are read without JAX
+    """The rows whose volume is not zero. Columns but the ends and `volume` are attributes."""
+    from ..demand import OD, TravelerAttributes, Trips  # here, so that networks need no JAX
 
-    volumes = table.numbers(volume)
     _check_volumes(table, volume, volumes)
     if not volumes.all():
         table, volumes = table.take(volumes > 0), volumes[volumes > 0]
-    ends = (table.lookup(name, *_places(net, name)) for name in (origin, destination))
-    others = [name for name in table.header if name not in (origin, destination, volume)]
-    return Trips(OD(*ends), volumes, TravelerAttributes(*table.numeric_columns(others)))
+    found, places = trip_ends(net, [(table, name) for name in ends], ids)
+    row, origin, destination = spread(net, found, places, table.source)
+    numbers, unusable = table.numeric_columns(n for n in table.header if n not in (*ends, volume))
+    attributes = TravelerAttributes({name: own[row] for name, own in numbers.items()}, unusable)
+    return Trips(OD(origin, destination), _shares(table.source, volumes, row), attributes)
 
 
 def trips_from_matrix(
     volumes: Float[np.ndarray, "origins destinations"],
-    origins: Table,
-    destinations: Table,
+    axes: Sequence[Table],
     net: Network,
+    fill: Fill,
+    ids: str | None,
 ) -> Trips:
-    """The cells above zero. The first column of each table holds the ids along that axis."""
+    """The cells above zero; NaN is a blank. The first column of each table holds an axis' ids."""
     from ..demand import OD, Trips
 
-    rows, columns = np.nonzero(volumes)
-    od = OD(_axis_positions(origins, rows, net), _axis_positions(destinations, columns, net))
-    return Trips(od, volumes[rows, columns].astype(np.float64))
+    source, fill = axes[0].source, accepted(fill, lambda name, _: name == VOLUME.name)
+    if set(fill) - {VOLUME.name} or not 0 <= fill.get(VOLUME.name, 0) < math.inf:
+        raise InputError(f"for the matrix in {source}, the fill option takes a volume of 0 or more")
+    if (is_blank := np.isnan(volumes)).any():
+        volumes[is_blank] = fill.get(VOLUME.name, 0)
+        if not fill:
+            _warn_of_blanks(source, int(is_blank.sum()))
+    cells = np.nonzero(volumes)
+    used = [
+        np.bincount(own, minlength=len(axis)) > 0 for own, axis in zip(cells, axes, strict=True)
+    ]
+    found, places = trip_ends(net, list(map(_axis_with_trips, axes, used)), ids)
+    found = [
+        own[np.cumsum(is_used)[at] - 1] for own, is_used, at in zip(found, used, cells, strict=True)
+    ]
+    row, origin, destination = spread(net, found, places, source)
+    return Trips(OD(origin, destination), _shares(source, volumes[cells].astype(np.float64), row))
 
 
-def _axis_positions(axis: Table, used: np.ndarray, net: Network) -> Int[np.ndarray, " pairs"]:
+def _shares(source: str, volumes: np.ndarray, row: np.ndarray) -> np.ndarray:
+    note(f"{source}: {volumes.sum():,.10g} trips in all")
+    return volumes if len(row) == len(volumes) else (volumes / np.bincount(row))[row]
+
+
+def _axis_with_trips(axis: Table, has_trips: np.ndarray) -> Axis:
     """A zone without trips need not be in the network."""
-    name, has_trips = axis.header[0], np.bincount(used, minlength=len(axis)) > 0
+    name = axis.header[0]
     ids = axis.ids(name)
     first = np.unique(ids, return_index=True)[1]
     if len(first) < len(ids):
         row = np.setdiff1d(np.arange(len(ids)), first)[0]
         raise axis.error(row, f"zone {ids[row]} comes twice")
-    positions = np.full(len(axis), -1, np.int32)
     labels = Table(axis.source, [name], axis.data[:1], axis.lines, axis.line_word)
-    positions[has_trips] = labels.take(has_trips).lookup(name, *_places(net, ""))
-    return positions[used]
-
-
-def _places(net: Network, column: str) -> tuple[Mapping[Id, int], str]:
-    """What the ids in a column name: zones, where these have ids of their own, and else nodes."""
-    nodes = node_positions(net)
-    zones_are_nodes = all(nodes.get(zone) == position for zone, position in net.zones.items())
-    return (nodes, "node") if zones_are_nodes or "node" in name_key(column) else (net.zones, "zone")
+    return labels.take(has_trips), name
 
 
 def _check_volumes(table: Table, name: str, volumes: np.ndarray) -> None:
@@ -107,7 +186,7 @@ def _lists_links(table: Table) -> bool:
 
 def _is_matrix(table: Table, net: Network) -> bool:
     """Whether most of the column names are ids. A zone may well be called `D`."""
-    known = {str(place) for place in _places(net, "")[0]}
+    known = set(map(str, [*members_of(net), *net.node_ids.tolist()]))
     if set(DESTINATION.matches(table.header, table.columns)) - known:
         return False
     known |= set(table.text(table.header[0]))
@@ -119,23 +198,16 @@ def _is_number(cell: str) -> bool:
     return not math.isnan(parse_number(cell, "."))
 
 
-def _trips_from_square(table: Table, net: Network) -> Trips:
+def _trips_from_square(table: Table, net: Network, fill: Fill, ids: str | None) -> Trips:
     corner, *names = table.header
     _check_axes(table, corner, names)
-    volumes, blanks = np.empty((len(table), len(names))), 0
+    volumes = np.empty((len(table), len(names)))
     for at, name in enumerate(names):
-        column = table.numbers(name, strict=False)
-        if (missing := np.isnan(column)).any():
-            if (bad := np.flatnonzero(missing & (table.text(name) != ""))).size:
-                raise table.number_error(bad[0], name)
-            blanks += missing.sum()
-        _check_volumes(table, name, column)
-        volumes[:, at] = np.where(missing, 0, column)
-    if blanks:
-        warn(f"{table.source}: {blanks} blank cells of the matrix are read as no trips")
+        volumes[:, at] = table.numbers_or_blanks(name)
+        _check_volumes(table, name, volumes[:, at])
     numbers = np.arange(2, len(names) + 2)
-    header = Table(table.source, ["destination"], [np.array(names, TEXT)], numbers, "column")
-    return trips_from_matrix(volumes, table, header, net)
+    header = Table(table.source, [corner], [np.array(names, TEXT)], numbers, "column")
+    return trips_from_matrix(volumes, (table, header), net, fill, ids)
 
 
 def _check_axes(table: Table, corner: str, names: Sequence[str]) -> None:

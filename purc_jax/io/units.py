@@ -1,10 +1,14 @@
 """Units of length and speed, and what coordinates say about them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
-from .fields import name_key
+from ..network import Network
+from .names import name_key
+from .notices import warn
 
 _METRES_PER_DEGREE = 111_200
 _METRES = {
@@ -53,3 +57,39 @@ def ground_scale(coordinates: Float[np.ndarray, "nodes 2"]) -> Float[np.ndarray,
         return np.ones(2)
     latitude = np.radians(np.nanmedian(coordinates[:, 1]))
     return _METRES_PER_DEGREE * np.array([np.cos(latitude), 1])
+
+
+class Units(NamedTuple):
+    """The units that a source states, as GMNS does in `config.csv`."""
+
+    long_length: str | None = None
+    short_length: str | None = None
+    speed: str | None = None
+
+    def of_lengths(self, source: str, length: np.ndarray, net: Network) -> str | None:
+        """`long_length`, as specified, unless the coordinates show that `short_length` was used."""
+        long, short = self.long_length, self.short_length
+        if not long or net.coordinates is None:
+            return long
+        steps = (net.coordinates[net.head] - net.coordinates[net.tail]) * ground_scale(
+            net.coordinates
+        )
+        straight = np.hypot(*steps.T)
+        if not (measured := (straight > 0) & (length > 0)).any():
+            return long
+        ratio = np.median(length[measured] / straight[measured])
+
+        def fits(unit: str) -> bool:
+            # Wide enough for winding roads, and for a projection in feet.
+            return bool(0.2 < ratio * metres(unit) < 5)
+
+        if fits(long):
+            return long
+        is_short = bool(short and fits(short))
+        unit = short if short and is_short else long
+        warn(
+            f"{source}: config.csv gives '{long}' for lengths, but the node coordinates "
+            + (f"show '{short}'" if is_short else "do not fit that")
+            + f"; free_flow_time is computed with '{unit}'. The length_unit option settles it"
+        )
+        return unit

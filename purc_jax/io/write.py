@@ -9,14 +9,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
-from ..network import Network, id_array
+from ..network import Lines, Network, id_array
+from .assemble import SOURCE_DIRECTION, SOURCE_ROW
 from .atomic import atomic_write, check_output
 from .delimited import write_delimited
 from .frames import to_frame
-from .geojson import check_coordinates, write_geojson
+from .geojson import write_geojson
+from .geometry import in_degrees
+from .gis import write_geopackage
 from .omx import write_omx
 from .parquet import write_parquet
 from .text import PathLike
+from .zones import members_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +29,7 @@ if TYPE_CHECKING:
     from ..demand import OD
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
-FLOW_SUFFIXES = (*TABLE_SUFFIXES, ".geojson")
+FLOW_SUFFIXES = (*TABLE_SUFFIXES, ".geojson", ".gpkg")
 SKIM_SUFFIXES = (*TABLE_SUFFIXES, ".omx")
 
 Columns = dict[str, np.ndarray]
@@ -44,20 +48,29 @@ def write_table(path: PathLike, columns: Mapping[str, ArrayLike]) -> None:
 
 def check_flows_output(path: PathLike, net: Network) -> None:
     """Check, before long work, that `write_flows` will accept this path for this network."""
-    if check_output(path, FLOW_SUFFIXES) == ".geojson":
-        check_coordinates(net)
+    if check_output(path, FLOW_SUFFIXES) not in TABLE_SUFFIXES:
+        _lines(path, net)
+
+
+def _lines(path: PathLike, net: Network) -> Lines:
+    if (lines := net.lines()) is None:
+        raise InputError(f"{path} needs node coordinates: give them with the nodes option")
+    if net.crs is not None:
+        in_degrees(lines.points[:1], net.crs)  # refuses a projection that is not known
+    return lines
 
 
 def write_flows(
     path: PathLike, net: Network, flow: Float[ArrayLike, " links"], **more_columns: ArrayLike
 ) -> None:
-    """Write the table of `flows_frame` as .csv, .tsv, .parquet or .geojson."""
+    """Write the table of `flows_frame` as .csv, .tsv, .parquet, .geojson or .gpkg."""
     check_flows_output(path, net)
     columns = _flow_columns(net, flow, more_columns)
     if Path(path).suffix.lower() in TABLE_SUFFIXES:
         return write_table(path, columns)
+    write = write_geopackage if Path(path).suffix.lower() == ".gpkg" else write_geojson
     with atomic_write(path) as draft:
-        write_geojson(draft, net, columns)
+        write(draft, _lines(path, net), net.crs, columns)
 
 
 def flows_frame(
@@ -66,7 +79,8 @@ def flows_frame(
     """A pandas frame with one row a link, in input order.
 
     Its columns are `link_id` if the network has one, `from_node`, `to_node`, `flow`, and then
-    `more_columns`.
+    `more_columns`. Last come the network's `key`, `source_row` and `source_direction`, if it has
+    them, by which a link joins back to the row that it was read from.
     """
     return to_frame(_flow_columns(net, flow, more_columns))
 
@@ -75,7 +89,7 @@ def write_skims(path: PathLike, net: Network, od: OD, columns: Mapping[str, Arra
     """Write the table of `skims_frame` as .csv, .tsv or .parquet, or its columns as .omx.
 
     The matrices cover the nodes in `od`, and hold NaN for the pairs that it lacks. Their lookup
-    is `zone` if all those nodes are zones, and else `node`.
+    is `zone` if all those nodes are zones of their own, and else `node`.
     """
     if check_output(path, SKIM_SUFFIXES) in TABLE_SUFFIXES:
         return write_table(path, _skim_columns(net, od, columns))
@@ -84,6 +98,8 @@ def write_skims(path: PathLike, net: Network, od: OD, columns: Mapping[str, Arra
         raise InputError(f"cannot write {path}: a matrix needs at least one pair")
     nodes, cells = np.unique(ends, return_inverse=True)
     zones = _zone_ids(net, nodes)
+    if zones is not None and len(set(zones.tolist())) < len(zones):
+        zones = None
     lookup, ids = ("node", net.node_ids[nodes]) if zones is None else ("zone", zones)
     rows, cols = cells.reshape(2, -1)
     with atomic_write(path) as draft:
@@ -102,11 +118,17 @@ def skims_frame(net: Network, od: OD, columns: Mapping[str, ArrayLike]) -> pd.Da
 
 def _flow_columns(net: Network, flow: ArrayLike, more: Mapping[str, ArrayLike]) -> Columns:
     own = {**net.labels, **net.attributes}
-    columns = {"link_id": own["link_id"]} if "link_id" in own else {}
-    if "link_id" in net.attributes and (columns["link_id"] % 1 == 0).all():
-        columns["link_id"] = columns["link_id"].astype(np.int64)
+    keys = {
+        name: own[name].astype(np.int64)
+        if name in net.attributes and (own[name] % 1 == 0).all()
+        else own[name]
+        for name in ("link_id", "key", SOURCE_ROW, SOURCE_DIRECTION)
+        if name in own
+    }
+    columns = {"link_id": keys.pop("link_id")} if "link_id" in keys else {}
     columns |= {"from_node": net.node_ids[net.tail], "to_node": net.node_ids[net.head]}
-    return _extend(columns, {"flow": flow, **more}, (net.num_links,), "link")
+    columns = _extend(columns, {"flow": flow, **more}, (net.num_links,), "link")
+    return columns | {name: values for name, values in keys.items() if name not in columns}
 
 
 def _skim_columns(net: Network, od: OD, more: Mapping[str, ArrayLike]) -> Columns:
@@ -127,7 +149,7 @@ def _ends(net: Network, od: OD) -> np.ndarray:
 
 
 def _zone_ids(net: Network, nodes: np.ndarray) -> np.ndarray | None:
-    zone_at = {position: zone for zone, position in net.zones.items()}
+    zone_at = {node: zone for zone, own in members_of(net).items() for node in own}
     zones = [zone_at[node] for node in nodes.tolist() if node in zone_at]
     return id_array(zones) if len(zones) == len(nodes) else None
 

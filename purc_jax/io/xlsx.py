@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -10,10 +12,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..errors import InputError, import_extra
-from .cells import cell_text
-from .fields import Field
+from .cells import UNSAVED_FORMULA, cell_text
 from .limits import check_size
+from .names import Field
 from .rows import HEADER_SEARCH_ROWS, Row, named_header, table_from_rows
 from .table import Table, listing
 
@@ -22,6 +26,9 @@ if TYPE_CHECKING:
 
 # The XML parsers that openpyxl may use both raise a kind of SyntaxError.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, SyntaxError, ValueError)
+_NO_VALUE = re.compile(rb"(</f>|<f [^>]*/>)(<v ?/>|<v></v>)?</c>")
+# Marks a stored number while the header is sought, so that no decimal mark is applied to it.
+_STORED = "\ue000"
 
 
 def read_xlsx(
@@ -36,12 +43,19 @@ def read_xlsx(
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_size(source, sum(part.file_size for part in archive.infolist()), "bytes")
+            sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
+            lacks_values = any(_NO_VALUE.search(archive.read(name)) for name in sheets)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             page = _choose_sheet(source, book.worksheets, expect, columns, sheet)
-            name = f"{source}, sheet '{page.title}'"
-            return table_from_rows(name, _rows(page), expect, columns, "row")
+            rows = _rows(page)
+            if lacks_values:
+                formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
+                rows = _with_unsaved_formulas(rows, page, formulas[page.title])
+            table = table_from_rows(f"{source}, sheet '{page.title}'", rows, expect, columns, "row")
+        header = [name.removesuffix(_STORED) for name in table.header]
+        return dataclasses.replace(table, header=header, data=list(map(_typed, table.data)))
     except InputError:
         raise
     except _DAMAGE as error:
@@ -75,9 +89,25 @@ def _rows(page: Worksheet) -> Iterator[Row]:
         yield line, [_cell(value) for value in values]
 
 
+def _with_unsaved_formulas(
+    rows: Iterator[Row], values: Worksheet, formulas: Worksheet
+) -> Iterator[Row]:
+    """A program that does not calculate saves no results, which would pass for blanks."""
+    formulas.reset_dimensions()
+    for (line, row), saved, written in zip(rows, values.rows, formulas.rows, strict=True):
+        for at, (result, formula) in enumerate(zip(saved, written, strict=True)):
+            if formula.data_type == "f" and result.value is None and result.data_type != "str":
+                row[at] = UNSAVED_FORMULA
+        yield line, row
+
+
 def _cell(value: object) -> str:
     text = cell_text(value)
-    # A fourth decimal shows that the point of a stored 1.234 is no thousands separator.
-    return (
-        text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
-    )
+    return text + _STORED if isinstance(value, float) and "." in text else text
+
+
+def _typed(column: np.ndarray) -> np.ndarray:
+    if not np.strings.endswith(column, _STORED).any():
+        return column
+    cells = [float(cell[:-1]) if cell.endswith(_STORED) else cell for cell in column.tolist()]
+    return np.array(cells, object)

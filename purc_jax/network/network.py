@@ -6,6 +6,7 @@ import inspect
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike as NumpyLike
 
 from ..errors import InputError
 from .graph import Graph, Static, frozen
+from .lines import Lines
 
 if TYPE_CHECKING:
     from jaxtyping import ArrayLike, Bool, Float, Int
@@ -72,7 +74,15 @@ class Network(Static):
         coordinates: `(x, y)` of each node, NaN where unknown, or None.
         zones: Node position by zone id; trip tables are read against it.
         no_through: Marks the nodes that a route may start or end at but not cross.
+        spread_zones: The node positions of each zone that has several; its trips spread over them.
+        geometry: The course of each link as `Lines`, or None if links are straight; see `lines`.
+        crs: The projection of the coordinates, such as "EPSG:4326", or None if it is unknown.
     """
+
+    # Pickles of the first release have none of these.
+    spread_zones: Mapping[Id, tuple[int, ...]] = MappingProxyType({})
+    geometry: Lines | None = None
+    crs: str | None = None
 
     def __init__(
         self,
@@ -85,6 +95,9 @@ class Network(Static):
         coordinates: Float[ArrayLike, "nodes 2"] | None = None,
         zones: Mapping[Id, int] | None = None,
         no_through: Bool[ArrayLike, " nodes"] | None = None,
+        spread_zones: Mapping[Id, Iterable[int]] | None = None,
+        geometry: Lines | None = None,
+        crs: str | None = None,
     ) -> None:
         node_ids = id_array(node_ids)
         if no_through is None:
@@ -99,6 +112,8 @@ class Network(Static):
         self.labels = {name: frozen(values) for name, values in (labels or {}).items()}
         self.coordinates = None if coordinates is None else frozen(coordinates, np.float64)
         self.zones = dict(zones or {})
+        self.spread_zones = {zone: tuple(own) for zone, own in (spread_zones or {}).items()}
+        self.geometry, self.crs = geometry, crs
         self._check()
 
     def _check(self) -> None:
@@ -110,6 +125,8 @@ class Network(Static):
         shapes.append(("no_through", self.no_through, (self.num_nodes,)))
         if self.coordinates is not None:
             shapes.append(("coordinates", self.coordinates, (self.num_nodes, 2)))
+        if self.geometry is not None:
+            shapes.append(("geometry", self.geometry.sizes, (self.num_links,)))
         for name, values, shape in shapes:
             if values.shape != shape:
                 raise InputError(f"'{name}' has shape {values.shape}, but needs {shape}")
@@ -147,9 +164,22 @@ class Network(Static):
         return cls(ids, tail, head, numbers, labels=labels)
 
     def replace(self, **changes: object) -> "Network":
-        """A copy with some of the constructor's arguments changed, such as `coordinates`."""
+        """A copy with some of the constructor's arguments changed, such as `coordinates`.
+
+        New ends or coordinates drop the `geometry`, and new coordinates the `crs`, unless given.
+        """
+        if changes.keys() & {"tail", "head", "coordinates"}:
+            changes.setdefault("geometry", None)
+        if "coordinates" in changes:
+            changes.setdefault("crs", None)
         names = inspect.signature(Network).parameters
         return Network(**{name: getattr(self, name) for name in names} | changes)  # type: ignore[arg-type]
+
+    def lines(self) -> Lines | None:
+        """The course of each link: its `geometry`, or else straight; None without coordinates."""
+        if self.geometry is not None or self.coordinates is None:
+            return self.geometry
+        return Lines.straight(self.coordinates[np.stack([self.tail, self.head], axis=1)])
 
     @cached_property
     def _position(self) -> dict[Id, int]:

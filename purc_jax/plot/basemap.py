@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from ..demand import OD
 from ..errors import InputError
 from ..io.units import ground_scale
-from ..network import Network
+from ..network import Lines, Network
 from .canvas import GREY, INK, literal, matplotlib, new_axes
 from .layout import MOST_NODES_TO_NAME, layout
 
@@ -19,19 +19,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.transforms import Transform
 
+_MOST_NODES_AMONG_SHAPES = 12
+
 
 class Basemap:
     """A network on an Axes, in its own coordinates. Widths and offsets are in points."""
 
     def __init__(self, net: Network, ax: Axes | None, focus: Bool[np.ndarray, " nodes"]) -> None:
         """Draw the network in grey. A large one is framed around the nodes in `focus`."""
-        self.net, self.is_small = net, net.num_nodes <= MOST_NODES_TO_NAME
+        # Discs with ids would hide the true shapes of all but the smallest networks.
+        most = MOST_NODES_TO_NAME if net.geometry is None else _MOST_NODES_AMONG_SHAPES
+        self.net, self.is_small = net, net.num_nodes <= most
         given = net.coordinates
         is_sketch = given is None or not np.isfinite(given).all(axis=1).any()
         self.points = layout(net) if given is None or is_sketch else given
         self._scale = np.ones(2) if is_sketch else ground_scale(self.points)
-        self._lines = np.stack([self.points[net.tail], self.points[net.head]], axis=1)
-        self._is_placed = np.isfinite(self._lines).all(axis=(1, 2))
+        self._lines = net.geometry or Lines.straight(self.points[np.stack([net.tail, net.head], 1)])
+        self._is_placed = self._lines.is_known
+        self._link, self._segments = self._lines.segments()
 
         low, high = self._frame(focus)
         shape = (high - low) * self._scale
@@ -44,7 +49,8 @@ class Basemap:
         in_view = np.all((self.points >= low) & (self.points <= high), axis=1)
         self.links_in_view = max(1, int(in_view[net.tail].sum()))
         thickness = np.clip(30 / np.sqrt(self.links_in_view), 0.25, 0.8)
-        self._add_lines(self._lines[self._is_placed], colors=GREY, linewidths=thickness, zorder=1)
+        placed = self._segments[self._is_placed[self._link]]
+        self._add_lines(placed, colors=GREY, linewidths=thickness, zorder=1)
         if is_sketch:
             self._note("schematic: the network has no coordinates")
         elif not self._is_placed.all():
@@ -60,27 +66,32 @@ class Basemap:
         """Draw links of positive width to the right of their direction, parallel ones in turn."""
         links = np.flatnonzero((width > 0) & self._is_placed)
         links = links[np.argsort(width[links], kind="stable")]
-        step = (self._lines[links, 1] - self._lines[links, 0]) * self._scale
-        along = step / np.maximum(np.hypot(*step.T), 1e-300)[:, None]
-        right = along[:, ::-1] * (1, -1)
-        offsets = right * self._distance_aside(links, width[links])[:, None]
+        own = self._lines.take(links, np.zeros(len(links), bool))
+        # Each straight piece moves to its own right, and round caps close the bends.
+        band, segments = own.segments()
+        step = (segments[:, 1] - segments[:, 0]) * self._scale
+        length = np.hypot(*step.T)
+        along = step / np.maximum(length, 1e-300)[:, None]
+        offsets = along[:, ::-1] * (1, -1) * self._distance_aside(links, width[links])[band, None]
         self._add_lines(
-            self._lines[links],
-            colors=colors[links],
-            linewidths=width[links],
+            segments,
+            colors=colors[links[band]],
+            linewidths=width[links[band]],
             offsets=offsets if len(links) else None,
             offset_transform=self._from_points(),
-            capstyle="butt" if self.is_small else "round",
+            capstyle="butt" if self.is_small and len(band) == len(links) else "round",
             zorder=2,
             gid="bands",
         )
-        is_loop = self.net.tail[links] == self.net.head[links]
-        if (loops := links[is_loop]).size:
-            x, y = self._lines[loops, 0].T
+        is_ring = (self.net.tail[links] == self.net.head[links]) & (own.sizes == 2)
+        if (loops := links[is_ring]).size:
+            x, y = own.ends[is_ring, 0].T
             size = (width[loops] + (22 if self.is_small else 4)) ** 2
             self.ax.scatter(x, y, size, "none", edgecolors=colors[loops], linewidths=width[loops])
-        if self.is_small and (moves := ~is_loop).any():
-            self._arrowheads(links[moves], along[moves], offsets[moves], width, colors)
+        if self.is_small and not is_ring.all():
+            longest = np.lexsort((length, band))[np.cumsum(own.sizes - 1) - 1][~is_ring]
+            places = segments[longest].mean(axis=1), along[longest], offsets[longest]
+            self._arrowheads(links[~is_ring], *places, width, colors)
 
     def name_nodes(self, colors: str | np.ndarray = "white") -> None:
         """Draw each node of a small network as a disc with its id."""
@@ -128,7 +139,9 @@ class Basemap:
     def _frame(self, focus: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         is_known = np.isfinite(self.points).all(axis=1)
         shown = is_known if self.is_small or not (focus & is_known).any() else focus & is_known
-        low, high = self.points[shown].min(axis=0), self.points[shown].max(axis=0)
+        between = self._is_placed & shown[self.net.tail] & shown[self.net.head]
+        points = np.vstack([self.points[shown], self._segments[between[self._link], 0]])
+        low, high = points.min(axis=0), points.max(axis=0)
         size = (high - low) * self._scale
         whole = (np.ptp(self.points[is_known], axis=0) * self._scale).max() or 1.0
         longest = max(size.max(), 0.02 * whole)
@@ -150,6 +163,7 @@ class Basemap:
     def _arrowheads(
         self,
         links: np.ndarray,
+        middles: np.ndarray,
         along: np.ndarray,
         offsets: np.ndarray,
         width: np.ndarray,
@@ -163,7 +177,7 @@ class Basemap:
             np.stack(corners, axis=1),
             facecolors=colors[links],
             linewidths=0,
-            offsets=self._lines[links].mean(axis=1),
+            offsets=middles,
             offset_transform=self.ax.transData,
             transform=self._from_points(),
             zorder=2,

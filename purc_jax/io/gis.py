@@ -1,0 +1,145 @@
+"""GeoPackage, shapefile, GeoJSON, FlatGeobuf and SpatiaLite, through pyogrio."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, import_extra
+from ..network import Lines
+from .fields import FROM, NODE
+from .frames import typed_column
+from .geometry import wkt_of
+from .limits import check_size
+from .names import SHAPEFILE_WIDTH, Field
+from .notices import warn
+from .table import Table, listing
+from .text import suffix_of
+
+_USUAL_LAYERS = "links", "link", "edges", "nodes", "node"
+_NUMBERED = re.compile(r"(.{8})_\d")
+
+
+def read_layer(
+    path: str,
+    content: bytes,
+    expect: Sequence[Field],
+    columns: Mapping[str, str],
+    layer: str | None,
+    encoding: str | None,
+) -> Table:
+    """A layer's fields, with its shapes in the column `geometry`. Features count from 1."""
+    pyogrio = import_extra("pyogrio", "gis")
+    is_packed = Path(path).suffix.lower() != suffix_of(path)
+    file = content if is_packed else os.path.abspath(path)
+    with _reading(path):
+        layers = {name: str(kind) for name, kind in pyogrio.list_layers(file)}
+        about = {name: pyogrio.read_info(file, layer=name) for name in layers}
+        headers = {name: [*own["fields"], own["fid_column"]] for name, own in about.items()}
+        layer = _choose_layer(path, layers, headers, expect, columns, layer)
+        check_size(path, about[layer]["features"] * len(headers[layer]), "cells")
+        meta, ids, shapes, fields = pyogrio.raw.read(
+            file, layer=layer, encoding=encoding, return_fids=True, datetime_as_string=True
+        )
+    if suffix_of(path) == ".shp":
+        _check_shapefile(path, list(meta["fields"]))
+    named = {
+        name: values if values.dtype.kind in "biuf" else typed_column(values.tolist())
+        for name, values in zip(meta["fields"], fields, strict=True)
+    }
+    if about[layer]["fid_column"].lower() not in ("", "fid", "ogc_fid"):
+        named.setdefault(about[layer]["fid_column"], ids)
+    if shapes is not None:
+        named["geometry"] = wkt_of(shapes)
+    source = f"{path}, layer '{layer}'" if len(layers) > 1 else path
+    numbers = np.arange(1, len(ids) + 1)
+    return Table(source, list(named), list(named.values()), numbers, "feature", crs=meta["crs"])
+
+
+def has_nodes(path: str) -> bool:
+    """Whether a file of several layers has one of nodes."""
+    with _reading(path):
+        layers = import_extra("pyogrio", "gis").list_layers(os.path.abspath(path))
+    return any(name.lower() in ("nodes", "node") for name, _ in layers)
+
+
+@contextmanager
+def _reading(path: str) -> Iterator[None]:
+    errors = import_extra("pyogrio.errors", "gis")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Measured .M. geometry")
+            yield
+    except (errors.DataSourceError, errors.DataLayerError, UnicodeError, LookupError) as error:
+        raise InputError(f"{path} is damaged, or cannot be read as GIS data ({error})") from None
+
+
+def _choose_layer(
+    path: str,
+    kinds: Mapping[str, str],
+    headers: Mapping[str, list[str]],
+    expect: Sequence[Field],
+    columns: Mapping[str, str],
+    wanted: str | None,
+) -> str:
+    if wanted is not None:
+        chosen = [name for name in kinds if name.casefold() == wanted.casefold()]
+    else:
+        shape = "LineString" if FROM in expect else "Point" if NODE in expect else ""
+        chosen = [name for name in kinds if shape in kinds[name]] or list(kinds)
+        fitting = [n for n in chosen if all(field.matches(headers[n], columns) for field in expect)]
+        chosen = fitting or chosen
+        chosen = [name for name in chosen if name.lower() in _USUAL_LAYERS] or chosen
+    if len(chosen) != 1:
+        problem = "several layers that could be meant" if chosen else f"no layer '{wanted}'"
+        names = listing(chosen or list(kinds))
+        raise InputError(f"{path} has {problem}; set the sheet option (--layer) to one of: {names}")
+    return chosen[0]
+
+
+def _check_shapefile(path: str, header: list[str]) -> None:
+    if not header:
+        raise InputError(f"{path} has no fields: a shapefile needs its .dbf file beside it")
+    for name in header:
+        if numbered := _NUMBERED.fullmatch(name):
+            twins = [
+                own for own in header if len(own) == SHAPEFILE_WIDTH and own[:8] == numbered[1]
+            ]
+            if twins[0] != name:
+                warn(
+                    f"{path}: the shapefile cut two names to '{twins[0]}' and '{name}'. If they "
+                    "were for the two directions, the second is not used; a GeoPackage keeps them"
+                )
+
+
+def write_geopackage(
+    path: Path, lines: Lines, crs: str | None, columns: Mapping[str, np.ndarray]
+) -> None:
+    """Write a layer `flows` with one feature a link. An unknown course gives no shape."""
+    pyogrio, shapely = import_extra("pyogrio", "gis"), import_extra("shapely", "gis")
+    line = np.repeat(np.arange(len(lines)), lines.sizes)
+    shapes = shapely.to_wkb(shapely.linestrings(np.nan_to_num(lines.points), indices=line))
+    shapes[~lines.is_known] = None
+    fields = [
+        column if column.dtype.kind in "biuf" else np.array(list(map(str, column.tolist())), object)
+        for column in columns.values()
+    ]
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            pyogrio.raw.write(
+                str(path),
+                shapes,
+                fields,
+                list(columns),
+                layer="flows",
+                driver="GPKG",
+                geometry_type="LineString",
+                crs=crs,
+            )
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+        raise OSError(str(error)) from None

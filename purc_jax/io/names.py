@@ -1,0 +1,72 @@
+"""How the name of a column is matched to the field that a reader looks for."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+_PUNCTUATION = re.compile(r"[\W_]+")
+_UNIT = re.compile(r"[(\[].*[)\]]\s*$")
+SHAPEFILE_WIDTH = 10  # a shapefile cuts longer names
+
+
+def name_key(name: str) -> str:
+    """A column name without its letter case, spaces and punctuation."""
+    return _PUNCTUATION.sub("", name.casefold())
+
+
+class Field(NamedTuple):
+    """A column that a reader looks for.
+
+    Attributes:
+        name: What messages and the `columns` option call it.
+        aliases: Its other usual names, separated by spaces.
+        fallbacks: Vaguer names, which count only where none of the above is present.
+    """
+
+    name: str
+    aliases: str = ""
+    fallbacks: str = ""
+
+    def matches(self, header: Sequence[str], columns: Mapping[str, str]) -> list[str]:
+        """The names in a header that could be this field. The user's `columns` overrule aliases."""
+        if self.name in columns:
+            if not (wanted := columns[self.name]):
+                return []
+            if wanted in header:
+                return [wanted]
+            return [name for name in header if name_key(name) == name_key(wanted)]
+        header = [name for name in header if name not in columns.values()]
+        tiers = [self.name, *self.aliases.split()], self.fallbacks.split()
+        plain = [(name, name_key(name)) for name in header]
+        bare = [(name, name_key(_UNIT.sub("", name))) for name in header if _UNIT.search(name)]
+        for spelled in plain, bare:
+            for tier in tiers:
+                keys = set(map(name_key, tier))
+                if found := [name for name, key in spelled if key in keys]:
+                    return found
+        cut = {name[:SHAPEFILE_WIDTH] for tier in tiers for name in tier}
+        return [name for name in header if name.lower() in cut]
+
+
+class Offers(dict[str, T]):
+    """Choices for one of several tables: its own, and `offers` for whichever has the column.
+
+    Readers move the offers that they take into `taken`, so that the caller can refuse the rest.
+    """
+
+    def __init__(
+        self, own: Mapping[str, T], offers: Iterable[tuple[str, T]], taken: set[tuple[str, T]]
+    ) -> None:
+        super().__init__(own)
+        self.offers, self.taken = list(offers), taken
+
+
+def accepted(choices: Mapping[str, T] | None, fits: Callable[[str, T], bool]) -> dict[str, T]:
+    """A table's own choices, and those offers that fit it."""
+    if not isinstance(choices, Offers):
+        return dict(choices or {})
+    fitting = dict(offer for offer in choices.offers if fits(*offer))
+    choices.taken.update(fitting.items())
+    return fitting | choices

@@ -1,0 +1,171 @@
+"""Arithmetic and conditions on link columns. The text is parsed and never executed.
+
+A value is kept as a sum of products, a link's part times a traveler's, so that a subclass can add
+the travelers' columns.
+"""
+
+import ast
+import warnings
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from .network import Network
+
+_OPERATORS: dict[type, Callable[..., np.ndarray]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+_GRAMMAR = "use columns, numbers, + - * / **, comparisons, in, and, or, not and parentheses"
+ONE = np.ones(())
+MOST_PRODUCTS = 100  # each costs every traveler a pass over the links
+
+
+class Product(NamedTuple):
+    """Each part has no axis if it is the same for all, and then the number goes in `link`."""
+
+    link: np.ndarray
+    traveler: np.ndarray = ONE
+
+
+class LinkScope:
+    """The columns of a network, as expressions name them."""
+
+    def __init__(self, net: Network) -> None:
+        self.net = net
+        self._text = ""
+        self._instead: Mapping[str, np.ndarray] = {}
+
+    def evaluate(
+        self, text: str, instead: Mapping[str, np.ndarray] = {}
+    ) -> tuple[np.ndarray, list[Product]]:
+        """The part that all travelers share, for each link, and the products that they do not.
+
+        A condition is 0 or 1, and an odd name goes in quotes. `instead` overrules columns.
+        """
+        self._text, self._instead = text.strip(), instead
+        try:
+            is_column = self._has(self._text)
+            node = ast.Constant(self._text) if is_column else ast.parse(self._text, "", "eval").body
+            with np.errstate(all="ignore"):
+                products = self._value(node)
+                common = sum(link for link, traveler in products if not traveler.ndim)
+        except (SyntaxError, RecursionError, MemoryError, OverflowError):
+            raise InputError(f"cannot read the expression '{text[:80]}': {_GRAMMAR}") from None
+        common = np.broadcast_to(np.asarray(common, float), self.net.num_links)
+        self._refuse(common, common > -np.inf, self._name_link)
+        return common, [product for product in products if product.traveler.ndim]
+
+    def _has(self, name: str) -> bool:
+        return name in self.net.attributes
+
+    def _column(self, name: str) -> Product:
+        return Product(self.net.attributes[name])
+
+    def _value(self, node: ast.expr) -> list[Product]:
+        match node:
+            case ast.Name(id=name) | ast.Constant(value=str(name)):
+                return [
+                    Product(self._instead[name]) if name in self._instead else self._column(name)
+                ]
+            case ast.Constant(value=int(number) | float(number)):
+                return [Product(np.asarray(float(number)))]
+            case ast.UnaryOp(ast.UAdd() | ast.USub() as op, operand):
+                sign = Product(-ONE if isinstance(op, ast.USub) else ONE)
+                return self._apply(node, ast.Mult, [sign], self._value(operand))
+            case ast.UnaryOp(ast.Not(), operand):
+                return self._not(node, self._truth(operand))
+            case ast.BoolOp(ast.And(), parts):
+                return self._all(node, [self._truth(part) for part in parts])
+            case ast.BoolOp(ast.Or(), parts):
+                fails = [self._not(node, self._truth(part)) for part in parts]
+                return self._not(node, self._all(node, fails))
+            case ast.Compare(
+                left, [ast.In() | ast.NotIn() as op], [ast.Tuple(elts) | ast.List(elts)]
+            ):
+                equal = [ast.Compare(left, [ast.Eq()], [item]) for item in elts]
+                either = ast.BoolOp(ast.Or(), [*equal, ast.Constant(0)])
+                return self._value(either if type(op) is ast.In else ast.UnaryOp(ast.Not(), either))
+            case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]) if (
+                same := self._same_text(left, right) or self._same_text(right, left)
+            ):
+                return same if type(op) is ast.Eq else self._not(node, same)
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+                type(op) in _OPERATORS
+            ):
+                return self._apply(node, type(op), self._value(left), self._value(right))
+        raise InputError(f"cannot evaluate '{ast.unparse(node)}' in '{self._text}': {_GRAMMAR}")
+
+    def _same_text(self, column: ast.expr, word: ast.expr) -> list[Product]:
+        """Beside the name of a text column, quotes hold text. Nothing, for any other operands."""
+        match column, word:
+            case ast.Name(name) | ast.Constant(str(name)), ast.Constant(str(value) | int(value)):
+                is_number = isinstance(value, int) and name in self.net.attributes
+                if name not in self.net.labels or is_number:
+                    return []
+                cells = np.asarray(self.net.labels[name].tolist(), str)
+                if not (same := cells == str(value)).any():
+                    held = ", ".join(np.unique(cells)[:12])
+                    warnings.warn(f"no link's {name} is '{value}'; it holds {held}", stacklevel=1)
+                return [Product(same * ONE)]
+        return []
+
+    def _truth(self, node: ast.expr) -> list[Product]:
+        value = self._value(node)
+        is_condition = isinstance(node, ast.Compare | ast.BoolOp) or (
+            isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+        )
+        return value if is_condition else self._apply(node, ast.NotEq, value, [Product(0 * ONE)])
+
+    def _not(self, node: ast.expr, truth: list[Product]) -> list[Product]:
+        return self._apply(node, ast.Sub, [Product(ONE)], truth)
+
+    def _all(self, node: ast.expr, truths: list[list[Product]]) -> list[Product]:
+        return reduce(lambda left, right: self._apply(node, ast.Mult, left, right), truths)
+
+    def _apply(
+        self, node: ast.expr, operator: type, left: list[Product], right: list[Product]
+    ) -> list[Product]:
+        if 0 < len(products := _combine(operator, left, right)) <= MOST_PRODUCTS:
+            return products
+        raise InputError(
+            f"cannot evaluate '{ast.unparse(node)}' in '{self._text}': it must be a sum of at "
+            f"most {MOST_PRODUCTS} products, each of a link's value and a traveler's"
+        )
+
+    def _name_link(self, link: int) -> str:
+        return f"on {self.net.graph.describe_link(link)}"
+
+    def _refuse(self, values: np.ndarray, good: np.ndarray, place: Callable[[int], str]) -> None:
+        if len(bad := np.flatnonzero(~good)):
+            found = "NaN" if np.isnan(values[bad[0]]) else values[bad[0]]
+            raise InputError(f"'{self._text}' is {found} {place(int(bad[0]))}")
+
+
+def _combine(operator: type, left: list[Product], right: list[Product]) -> list[Product]:
+    """The result as a sum of products, or nothing if it cannot be written so."""
+    function, (first, *more_left), (second, *more_right) = _OPERATORS[operator], left, right
+    if not more_left and not more_right:
+        if not first.traveler.ndim and not second.traveler.ndim:
+            return [Product(function(first.link, second.link) * ONE)]
+        if not first.link.ndim and not second.link.ndim:
+            return [Product(ONE, function(np.multiply(*first), np.multiply(*second)) * ONE)]
+        if operator is ast.Pow and not second.link.ndim and not second.traveler.ndim:
+            return [Product(*(part**second.link for part in first))]
+    if operator in (ast.Add, ast.Sub):
+        return left + [Product(function(0, link), traveler) for link, traveler in right]
+    if operator is ast.Mult or (operator is ast.Div and not more_right):
+        return [Product(*map(function, one, other)) for one in left for other in right]
+    return []

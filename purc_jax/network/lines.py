@@ -1,0 +1,63 @@
+"""The course of each link on the ground."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from .graph import frozen
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+
+class Lines:
+    """A line of two or more points for each link, from its tail to its head.
+
+    `lines[i]` is `points[starts[i] : starts[i + 1]]`, and is NaN where the course is unknown.
+    """
+
+    def __init__(self, points: ArrayLike, starts: ArrayLike) -> None:
+        self.points, self.starts = frozen(points, np.float64), frozen(starts, np.int64)
+        self.sizes = np.diff(self.starts)
+        if self.points.shape != (self.sizes.sum(), 2) or self.starts[0] or (self.sizes < 2).any():
+            raise InputError("starts must cut the (x, y) points into lines of two or more")
+
+    @classmethod
+    def straight(cls, ends: Float[np.ndarray, "links 2 2"]) -> Lines:
+        """The lines from `ends[i, 0]` to `ends[i, 1]`."""
+        return cls(ends.reshape(-1, 2), 2 * np.arange(len(ends) + 1))
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, link: int) -> Float[np.ndarray, "points 2"]:
+        link = range(len(self))[link]
+        return self.points[self.starts[link] : self.starts[link + 1]]
+
+    @property
+    def ends(self) -> Float[np.ndarray, "links 2 2"]:
+        """The first and the last point of each line."""
+        return self.points[np.stack([self.starts[:-1], self.starts[1:] - 1], axis=1)]
+
+    @property
+    def is_known(self) -> Bool[np.ndarray, " links"]:
+        """The lines whose points are all finite."""
+        return np.logical_and.reduceat(np.isfinite(self.points).all(axis=1), self.starts[:-1])
+
+    def take(self, links: Int[np.ndarray, " new"], turn: Bool[np.ndarray, " new"]) -> Lines:
+        """Some of the lines, with those marked in `turn` the other way round."""
+        sizes = self.sizes[links]
+        starts, line = np.append(0, np.cumsum(sizes)), np.repeat(np.arange(len(links)), sizes)
+        place = np.arange(starts[-1]) - starts[line]
+        place = np.where(turn[line], sizes[line] - 1 - place, place)
+        return Lines(self.points[self.starts[links][line] + place], starts)
+
+    def segments(self) -> tuple[Int[np.ndarray, " segments"], Float[np.ndarray, "segments 2 2"]]:
+        """The link and the ends of each straight piece, in order."""
+        first = np.delete(np.arange(len(self.points)), self.starts[1:] - 1)
+        link = np.repeat(np.arange(len(self)), self.sizes - 1)
+        return link, self.points[first[:, None] + (0, 1)]
