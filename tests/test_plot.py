@@ -6,6 +6,7 @@ from matplotlib.colors import to_hex
 from scipy.spatial.distance import pdist
 
 from purc_jax import InputError, Network, plot
+from purc_jax.network import Lines
 from purc_jax.perturbations import Entropy, Quadratic
 from purc_jax.plot.canvas import BLUE, RED
 
@@ -57,6 +58,16 @@ def test_directions_and_parallel_links_lie_apart(street):
     middle, half = drawn.get_offsets()[:, 1], np.array(drawn.get_linewidths()) / 2
     top, bottom = middle + half, middle - half
     assert top[1] < bottom[0] < top[0] < 0 < bottom[2]
+
+
+def test_bands_follow_the_geometry(street):
+    bend = [[0, 0], [0, 300], [100, 300], [100, 0]]
+    lines = Lines([*bend, [0, 0], [100, 0], [100, 0], [0, 0]], [0, 4, 6, 8])
+    ax = plot.flow_map(street.replace(geometry=lines), [1, 0, 0])
+    pieces = [piece.tolist() for piece in bands(ax).get_segments()]
+    assert pieces == [bend[:2], bend[1:3], bend[2:]]
+    assert np.sign(bands(ax).get_offsets()).tolist() == [[1, 0], [0, -1], [-1, 0]]
+    assert ax.get_ylim()[1] > 300
 
 
 def test_differences_are_coloured_by_sign(street):

@@ -1,7 +1,6 @@
 """What each command that solves does. A function has its command's name."""
 
 import json
-import re
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ from ..errors import SolveError
 from ..io.diagnostics import strong_components
 from ..load.travelers import distinct
 from . import model
-from .expression import Scope
+from .expression import Scope, listed
 from .files import Files, check_outputs, node_id
 
 BUSIEST_LINKS = 10
@@ -62,7 +61,7 @@ def skim(options: Namespace) -> None:
     trips = files.trips(net)
     scope = Scope(net, trips.od, trips.attributes)
     cost, h = model.read_model(options, scope, np.asarray(trips.volume))
-    attributes = {name: scope.per_link(name) for name in _listed(options.attributes)}
+    attributes = {name: scope.per_link(name) for name in listed(options.attributes)}
     rows, _ = distinct(trips.od, *scope.used.values())
     rows = rows[np.lexsort((trips.od.destination[rows], trips.od.origin[rows]))]
     od = trips.od[rows]
@@ -140,7 +139,7 @@ def estimate(options: Namespace) -> None:
     net = files.network()
     if options.output:
         purc.io.check_output(options.output, [".json"])
-    names, routes = _listed(options.features), files.routes(net)
+    names, routes = listed(options.features), files.routes(net)
     types = {} if routes.traveler_type is None else {"traveler_type": routes.traveler_type}
     scope = Scope(
         net,
@@ -189,21 +188,6 @@ def _random_trips(net: purc.Network, count: int) -> purc.Trips:
     kind = "zones" if len(zones) > 1 else "nodes"
     print(f"made up {count:,} trips at random among {len(ends):,} {kind} that reach each other")
     return purc.Trips(purc.OD(*pairs), volume.astype(float))
-
-
-def _listed(text: str) -> list[str]:
-    """The parts between those commas that stand outside quotes and brackets."""
-    names, depth = [""], 0
-    for piece in re.findall(r"""'[^']*'|"[^"]*"|.""", text):
-        depth += (piece in ("(", "[")) - (piece in (")", "]"))
-        if piece == "," and not depth:
-            names.append("")
-        else:
-            names[-1] += piece
-    names = [name.strip() for name in names if name.strip()]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise purc.InputError(f"'{repeated[0]}' is listed twice")
-    return names
 
 
 def _of(cost: Cost, rows: np.ndarray) -> Cost:

@@ -1,6 +1,7 @@
 """Expressions as `--cost` takes them: the travelers' columns may stand beside the links'."""
 
 import ast
+import re
 import warnings
 from collections.abc import Mapping
 
@@ -80,3 +81,18 @@ class Scope(LinkScope):
         origin, destination = self.net.node_ids[[self._od.origin[trip], self._od.destination[trip]]]
         known = ", ".join(f"{name} = {values[trip]:g}" for name, values in self.used.items())
         return f"for trip {trip}, from node {origin} to node {destination}, with {known}"
+
+
+def listed(text: str) -> list[str]:
+    """The parts between those commas that stand outside quotes and brackets."""
+    names, depth = [""], 0
+    for piece in re.findall(r"""'[^']*'|"[^"]*"|.""", text):
+        depth += (piece in ("(", "[")) - (piece in (")", "]"))
+        if piece == "," and not depth:
+            names.append("")
+        else:
+            names[-1] += piece
+    names = [name.strip() for name in names if name.strip()]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"'{repeated[0]}' is listed twice")
+    return names

@@ -113,7 +113,7 @@ class _Notes(logging.Handler):
 
     def show(self) -> None:
         for source, lines in self._by_source.items():
-            print(f"{source}: {lines[-1]}", *lines[:-1], sep="\n  ")
+            print(f"{source}: {lines[0]}", *lines[1:], sep="\n  ")
         sys.stdout.flush()
 
 

@@ -11,7 +11,7 @@ from ..network import Attributes, Lines, Network
 from ..network.expression import LinkScope
 from . import fields
 from .attributes import Conventions, link_columns
-from .directions import Ways, directed_table, find_pairs, links_of_rows, open_ways
+from .directions import Ways, directed_table, find_pairs, links_of_rows, open_ways, with_stems
 from .geometry import shapes_of, with_geometry
 from .modes import Groups, usable
 from .names import name_key
@@ -63,13 +63,13 @@ def assemble(streets: Streets, choices: Choices) -> Network:
     if (lines := streets.lines or shapes_of(table)) is not None:
         net = with_geometry(net, table, lines)
     pairs = find_pairs([name for name in table.header if name not in streets.ends])
+    table = with_stems(table, pairs).filled(choices.fill, fields.FILLABLE)
     ways = open_ways(table, net, pairs) if streets.ways is None else streets.ways
-    rows, is_reverse = links_of_rows(ways, net)
+    rows, is_reverse = links_of_rows(ways)
     if not len(rows):
         raise InputError(f"{table.source}: every link is closed in both directions")
     if pairs or len(rows) != len(table) or (rows != np.arange(len(rows))).any():
         table = directed_table(table, pairs, rows, is_reverse)
-    table = table.filled(choices.fill, fields.fields_of("links"))
 
     def build(links: np.ndarray) -> Network:
         own = table if len(links) == len(table) else table.take(links)
@@ -106,8 +106,7 @@ def _network(
         choices.capacity,
         streets.is_gmns,
     )
-    skip = *streets.ends, table.find(fields.DIRECTED)
-    attributes, labels = link_columns(table, skip, geometry, conventions)
+    attributes, labels = link_columns(table, streets.ends, net, conventions)
     if is_reverse.any():
         numbers = {
             name: np.where(is_reverse, 0 - values, values)

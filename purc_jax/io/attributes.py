@@ -1,14 +1,14 @@
 """A link table's columns as numbers and labels, and those that follow from others."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
-from ..network import Attributes, Lines
+from ..network import Attributes, Lines, Network
 from . import fields
 from .geometry import lengths
 from .names import Field
@@ -37,14 +37,16 @@ class Conventions(NamedTuple):
 
 
 def link_columns(
-    table: Table, skip: Collection[str | None], lines: Lines | None, conventions: Conventions
+    table: Table, ends: Sequence[str], net: Network, conventions: Conventions
 ) -> tuple[Attributes, dict[str, np.ndarray]]:
     """Sort the columns into numeric attributes and text labels, and add the standard ones."""
-    columns = _Columns(table, skip)
+    columns = _Columns(table, ends)
     for field in fields.STANDARD_ATTRIBUTES:
         columns.name_as(field)
-    if lines is not None and not columns.find(fields.LENGTH):
-        columns.derive("length", "is that of the geometry", lambda: columns.measured(lines))
+    if (lines := net.geometry) is not None and not columns.find(fields.LENGTH):
+        columns.derive(
+            "length", "is that of the geometry", lambda: columns.measured(lines, net.crs)
+        )
     columns.derive_time(conventions)
     columns.derive_capacity(conventions)
     columns.report()
@@ -52,16 +54,17 @@ def link_columns(
 
 
 class _Columns:
-    def __init__(self, table: Table, skip: Collection[str | None]) -> None:
+    def __init__(self, table: Table, ends: Sequence[str]) -> None:
         self.table = table
         self.numbers: dict[str, np.ndarray] = {}
         self.labels: dict[str, np.ndarray] = {}
         self.unusable: dict[str, str] = {}
-        self.taken: dict[str, str] = {}
+        self.taken: dict[str, str] = dict(zip(("from", "to"), ends, strict=False))
         self.used: set[str] = set()
         if link_id := table.find(fields.LINK_ID):
             self.labels["link_id"], self.taken["link_id"] = _link_ids(table, link_id), link_id
-        self.names = [name for name in table.header if name not in (*skip, link_id)]
+        skip = *ends, link_id, table.find(fields.DIRECTED)
+        self.names = [name for name in table.header if name not in skip]
         for name in self.names:
             try:
                 self._sort(name)
@@ -135,12 +138,13 @@ class _Columns:
             if name != field.name or len(self.candidates(field)) > 1:
                 self.derive(field.name, "", lambda: self.complete(self.given(field), field))
 
-    def measured(self, lines: Lines) -> PerLink:
+    def measured(self, lines: Lines, crs: str | None) -> PerLink:
         if not lines.is_known.all():
             raise self.table.error(int(lines.is_known.argmin()), "there is none")
-        unit = "metres" if are_degrees(lines.points) else "the coordinates' unit"
+        is_degrees = are_degrees(lines.points, crs)
+        unit = "metres" if is_degrees else "the coordinates' unit"
         self.taken["length"] = f"that of the geometry, in {unit}"
-        return lengths(lines)
+        return lengths(lines, is_degrees)
 
     def derive_time(self, conventions: Conventions) -> None:
         """The file's own time comes first, then that of a VDF, and then length over speed."""
@@ -259,7 +263,7 @@ class _Columns:
     def report(self) -> None:
         taken = [name if how == name else f"{name} = {how}" for name, how in self.taken.items()]
         if taken:
-            note(f"{self.table.source}: {'; '.join(taken)}")
+            note(f"{self.table.source}: takes {'; '.join(taken)}")
         kept = [self.numbers[name] for name in self.taken if name in self.numbers]
         unused = [
             name

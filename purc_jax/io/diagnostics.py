@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int
 
 from ..network import Network
 from .attributes import WHOLLY_BLANK
+from .fields import STANDARD_ATTRIBUTES
 from .notices import counted
 from .units import are_degrees
 from .zones import members_of
@@ -46,7 +47,9 @@ def _overview(net: Network, component: np.ndarray) -> list[str]:
         zones += f"; routes may not cross {counted(net.no_through.sum(), 'node')}"
     coordinates = "none"
     if net.coordinates is not None:
-        coordinates = "longitude and latitude" if are_degrees(net.coordinates) else "planar"
+        coordinates = (
+            "longitude and latitude" if are_degrees(net.coordinates, net.crs) else "planar"
+        )
         coordinates += f", {net.crs[:40]}" if net.crs else ""
         coordinates += "; links have their geometry" * (net.geometry is not None)
     components = f"{len(sizes):,} strongly connected"
@@ -133,12 +136,17 @@ def _node_trouble(net: Network, component: np.ndarray) -> Iterator[str]:
 
 def _column_trouble(net: Network) -> Iterator[str]:
     reasons = {name: why for name, why in net.attributes.unusable.items() if name not in net.labels}
-    blank = [name for name, reason in reasons.items() if reason.endswith(WHOLLY_BLANK)]
+    standard = [field.name for field in STANDARD_ATTRIBUTES]
+    empty = [name for name, reason in reasons.items() if reason.endswith(WHOLLY_BLANK)]
+    gapped = [name for name, why in reasons.items() if "--fill" in why and name not in empty]
+    gapped = [name for name in gapped if name not in standard]
     for name, reason in reasons.items():
-        if name not in blank:
+        if name not in (*empty, *gapped):
             yield f"'{name}' cannot be used: {reason}"
-    if blank:
-        yield _finding(len(blank), "column", "with no values", blank)
+    if gapped:
+        yield _finding(len(gapped), "column", "with blanks (see the fill option)", gapped)
+    if empty:
+        yield _finding(len(empty), "column", "with no values", empty)
 
 
 def _link_name(net: Network, link: int) -> str:

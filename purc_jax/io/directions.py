@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from ..errors import InputError
 from ..network import Network
-from .cells import BLANKS, plain_id
+from .cells import BLANKS, TEXT, cell_text, plain_id
 from .fields import DIR_FLAG, DIRECTED, DIRECTION, ONEWAY
 from .names import SHAPEFILE_WIDTH, Field
 from .notices import counted, note, warn
@@ -62,6 +62,18 @@ def find_pairs(header: Sequence[str]) -> list[Pair]:
     return pairs
 
 
+def with_stems(table: Table, pairs: Sequence[Pair]) -> Table:
+    """The table with a blank column for each pair's quantity, so that options can name it."""
+    blanks = {
+        stem: np.full(len(table), "", TEXT)
+        if table.column(forward).dtype == TEXT
+        else np.full(len(table), np.nan)
+        for stem, forward, _ in pairs
+        if stem not in table.header
+    }
+    return table.with_columns(blanks)
+
+
 def directed_table(
     table: Table, pairs: Sequence[Pair], rows: np.ndarray, is_reverse: np.ndarray
 ) -> Table:
@@ -70,7 +82,6 @@ def directed_table(
     for stem, forward, backward in pairs:
         changed[forward] = _either(table, is_reverse, backward, forward)
         changed[backward] = _either(table, is_reverse, forward, backward)
-        changed[stem] = changed[forward]
         if stem != forward and table.header.count(stem) == 1:
             swapped = table.with_columns({forward: changed[forward]})
             changed[stem] = _either(swapped, swapped.blank(forward), stem, forward)
@@ -90,10 +101,10 @@ def _either(table: Table, where: np.ndarray, first: str, second: str) -> np.ndar
     return np.where(where, one, other)
 
 
-def links_of_rows(ways: Ways, net: Network) -> tuple[np.ndarray, Bool[np.ndarray, " links"]]:
+def links_of_rows(ways: Ways) -> tuple[np.ndarray, Bool[np.ndarray, " links"]]:
     """Each link's row, and whether it runs against it. Second directions follow all the rows."""
     first = np.flatnonzero(ways != CLOSED)
-    second = np.flatnonzero((ways == BOTH) & (net.tail != net.head))
+    second = np.flatnonzero(ways == BOTH)
     return np.append(first, second), np.append(ways[first] == BACKWARD, np.ones(len(second), bool))
 
 
@@ -108,7 +119,7 @@ def open_ways(table: Table, net: Network, pairs: Sequence[Pair]) -> Ways:
         return np.full(len(table), FORWARD)
     (name, ways), *others = readings
     for other, differing in others:
-        if (rows := np.flatnonzero(differing != ways)).size:
+        if (rows := np.flatnonzero((differing != ways) & (net.tail != net.head))).size:
             warn(
                 f"{table.place(rows[0])}: '{other}' disagrees with '{name}' about the direction of "
                 f"{counted(len(rows), 'row')}, and is not used"
@@ -133,11 +144,13 @@ def _readings(table: Table, net: Network, pairs: Sequence[Pair]) -> Iterator[tup
         # A negative cost closes a direction in pgRouting, whose own oneway codes are many.
         costs = [pair for pair in pairs if "cost" in pair.stem.lower() and "rev" in pair[2].lower()]
         if field is ONEWAY and costs and "" not in map(table.columns.get, (f.name for f in fields)):
-            forward, backward = (table.numbers_or_blanks(name) >= 0 for name in costs[0][1:])
-            yield costs[0].backward, FORWARD * forward + BACKWARD * backward
-            return
+            there, back = map(table.numbers_or_blanks, costs[0][1:])
+            if not np.isnan(back).all():
+                forward = (there >= 0) | (np.isnan(there) & np.isnan(back))
+                yield costs[0].backward, FORWARD * forward + BACKWARD * (back >= 0)
+                return
         for name in field.matches(table.header, table.columns):
-            if not table.blank(name).all():
+            if not table.blank(name).all() or name in (table.fill or {}):
                 ways = _if_meant(table, net, name, field, is_settled)
                 if ways is not None:
                     is_settled = True
@@ -158,13 +171,14 @@ def _if_meant(table: Table, net: Network, name: str, field: Field, is_settled: b
             )
         return None
     ways = _coded(table, name, field)
-    if field is DIRECTED or not (ways != FORWARD).any():
+    if field is DIRECTED:  # as in a graph, an undirected loop is one link
+        return np.where(net.tail == net.head, FORWARD, ways)
+    if not (ways != FORWARD).any():
         return ways
     # Some tools keep the column in tables that have a row for each direction.
-    marked = ways != FORWARD if field is DIRECTION else ways == BOTH
+    marked = (ways != FORWARD if field is DIRECTION else ways == BOTH) & (net.tail != net.head)
     lone = _lack_mirror(net, marked, among=marked | (field is DIRECTION))
-    share = lone.sum() / max((marked & (net.tail != net.head)).sum(), 1)
-    if not marked.any() or share >= (0.1 if field is DIRECTION else 0.5):
+    if lone.sum() >= (0.1 if field is DIRECTION else 0.5) * marked.sum():
         return ways
     message = f"{table.source}: both directions have rows of their own, so '{name}' is not used"
     if lone.any():
@@ -179,7 +193,8 @@ def _if_meant(table: Table, net: Network, name: str, field: Field, is_settled: b
 
 def _words(table: Table, name: str) -> list[str]:
     cells = table.text(name).tolist()
-    word = {cell: "" if cell in BLANKS else plain_id(cell).lower() for cell in set(cells)}
+    blank = cell_text((table.fill or {}).get(name))
+    word = {cell: blank if cell in BLANKS else plain_id(cell).lower() for cell in set(cells)}
     return [word[cell] for cell in cells]
 
 
@@ -202,7 +217,7 @@ def _coded(table: Table, name: str, field: Field) -> Ways:
             f"columns option '{field.name}=' leaves it unused",
         )
     if field is DIRECTION and "" in words:
-        warn(f"{table.place(words.index(''))}: a blank '{name}' is taken as forward only")
+        warn(f"{table.place(words.index(''))}: a blank '{name}' is taken as forward; see --fill")
     return ways
 
 
@@ -212,7 +227,7 @@ def _by_values(table: Table, net: Network, pairs: Sequence[Pair]) -> Iterator[tu
         return
     telling = [pair for pair in pairs if _SHOWS_OPENNESS.search(pair.stem)]
     advice = "so every row is one-way as it stands; a column 'direction' of 0, 1 and -1 settles it"
-    if not telling or not _lack_mirror(net, np.ones(len(table), bool)).any():
+    if not telling or _lack_mirror(net, np.ones(len(table), bool)).mean() < 0.5:
         warn(f"{table.source}: '{pairs[0].backward}' is not taken to open a direction, {advice}")
         return
     try:
@@ -225,10 +240,8 @@ def _by_values(table: Table, net: Network, pairs: Sequence[Pair]) -> Iterator[tu
     is_shut = (values < 0) | (~(values > 0) & (values[:, ::-1] > 0))
     forward, backward = ~is_shut[:, 0].any(axis=0), ~is_shut[:, 1].any(axis=0)
     backward &= (values[:, 1] > 0).any(axis=0)
-    yield (
-        f"{telling[0].forward}' and '{telling[0].backward}",
-        FORWARD * forward + BACKWARD * backward,
-    )
+    names = f"{telling[0].forward}' and '{telling[0].backward}"
+    yield names, np.asarray(FORWARD * forward + BACKWARD * backward)
 
 
 def _doubt_dir_flag(table: Table, net: Network) -> None:

@@ -71,14 +71,14 @@ GEOMETRY = _rule(
     "links", "geometry", "geom the_geom wkt wkt_poly wkt_geom", "",
     "The link's course, as WKT or hexadecimal WKB.")
 LENGTH = _rule(
-    "links", "length", "", "distance dist len length_m",
+    "links", "length", "", "distance dist len | length_m",
     "The default scale. Without it, the length of the geometry.")
 FREE_FLOW_TIME = _rule(
-    "links", "free_flow_time", "", "fftt fft ff_time t0 t0_prt tt_ff travel_time time",
+    "links", "free_flow_time", "", "fftt fft ff_time t0 | travel_time time | t0_prt tt_ff",
     "The default cost. Without it, `length / free_speed` in minutes, if their units are known.")
 SPEED = _rule("links", "free_speed", "free_flow_speed ff_speed v0_prt", "speed", "See above.")
 CAPACITY = _rule(
-    "links", "capacity", "", "cap cap_prt link_capacity",
+    "links", "capacity", "", "cap | cap_prt link_capacity",
     "Of the whole link, but in GMNS of a lane; see the `capacity` option.")
 LANE_CAPACITY = _rule(
     "links", "capacity_per_lane", "lane_capacity", "", "Times `lanes`, if there is no `capacity`.")
@@ -96,14 +96,15 @@ VDF_CAPACITY = _rule(
     "links", "vdf_cap", "vdf_cap1", "",
     "Where not blank, the whole link's capacity. Other `VDF_` and `BPR_` columns give a warning.")
 STANDARD_ATTRIBUTES = LENGTH, FREE_FLOW_TIME, CAPACITY, TOLL, B, POWER
+FILLABLE = *STANDARD_ATTRIBUTES, SPEED, LANES, LANE_CAPACITY, DIRECTED, DIRECTION, ONEWAY
 
-NODE = _rule("nodes", "node", "node_id node_no osmid", "id n no", "The node's id.")
+NODE = _rule("nodes", "node", "node_id node_no", "osmid | id n no", "The node's id.")
 X = _rule(
     "nodes", "x", "x_coord", "lon lng long longitude easting",
     "Without it, the point in `geometry`.")
 Y = _rule("nodes", "y", "y_coord", "lat latitude northing", "Likewise.")
 ZONE = _rule(
-    "nodes", "zone_id", "", "zone taz taz_id",
+    "nodes", "zone_id", "", "taz taz_id | zone",
     "The node's zone. Blank is none, and so is 0 or -1 on several nodes.")
 CENTROID = _rule(
     "nodes", "centroid", "is_centroid is_zone", "",
@@ -119,22 +120,19 @@ DESTINATION = _rule(
     "dest destination_id d_zone d_zone_id destination_zone to_zone to_zone_id dest_taz d_taz "
     "to_taz d_node_id destination_node", "d to to_node to_node_id j target", "Likewise.")
 VOLUME = _rule(
-    "trips", "volume", "trips demand flow", "total count vol value",
+    "trips", "volume", "trips demand flow",
+    "total count vol value | weight trip_weight | expansion_factor",
     "The number of trips. Blank is 0, with a warning.")
-AMOUNT = _rule(
-    "trips", "amount", "ton tons vehicles veh cars pcu",
-    "n persons weight trip_weight expansion_factor",
-    "The volume, if there is none by the names above.")
 
 TRIP = _rule(
-    "routes", "trip", "trip_id route route_id", "id agent_id path_id traj_id",
+    "routes", "trip", "trip_id route route_id", "id | agent_id traj_id | path_id",
     "The trip's id. Without it, each row must hold a whole trip.")
 LINK_INDEX = _rule("routes", "link_index", "", "", "A link's position, from 0.")
 STEP_LINK_ID = _rule(
     "routes", "link_id", "edge_id", "link edge",
     "An id from the network's `link_id`; with a minus sign, against its row's direction.")
 LINKS = _rule(
-    "routes", "links", "link_ids link_sequence edge_ids cpath", "edges opath",
+    "routes", "links", "link_ids link_sequence edge_ids cpath", "edges | opath",
     "A list of such ids.")
 STEP_NODE = _rule("routes", "node", "node_id", "", "A node id.")
 NODES = _rule("routes", "nodes", "node_ids node_sequence", "", "A list of node ids.")
@@ -148,7 +146,7 @@ ORDER = _rule(
     "routes", "order", "seq sequence step", "", "The order of the steps, if not that of the rows.")
 WEIGHT = _rule("routes", "weight", "sampling_weight", "", "A sampling weight.")
 ROUTE_VOLUME = _rule(
-    "routes", "volume", "trips flow demand", "count", "The weight, if there is no other.")
+    "routes", "volume", "", "trips demand | flow | count", "The weight, if there is no other.")
 PERSON = _rule("routes", "person", "person_id", "", "Standard errors are clustered by it.")
 TRAVELER_TYPE = _rule(
     "routes", "traveler_type", "", "", "A number from 0 that selects a set of features.")

@@ -14,9 +14,7 @@ from .cells import TEXT
 from .fields import DIR_FLAG, GEOMETRY
 from .notices import counted, warn
 from .table import Table
-from .units import ground_scale
-
-DEGREES = "EPSG:4326"
+from .units import DEGREES, METRES_PER_DEGREE, are_degrees
 
 _WKT = re.compile(r"(?:SRID=\d+;)?(?:(?:MULTI)?LINESTRING|POINT) ?Z?M? ?(\(.*\))", re.I | re.S)
 _HEXADECIMAL = re.compile(r"0[01][0-9A-Fa-f]{40,}")
@@ -111,11 +109,14 @@ def _runs_backward(table: Table, lines: Lines, ends: np.ndarray) -> Bool[np.ndar
     return (against > along) | ((against == along) & is_flagged)
 
 
-def lengths(lines: Lines) -> Float[np.ndarray, " links"]:
+def lengths(lines: Lines, is_degrees: bool) -> Float[np.ndarray, " links"]:
     """In metres if the points are degrees, and else in their own unit."""
     link, segments = lines.segments()
-    steps = (segments[:, 1] - segments[:, 0]) * ground_scale(lines.points)
-    return np.bincount(link, np.hypot(*steps.T), len(lines))
+    east, north = (segments[:, 1] - segments[:, 0]).T
+    if is_degrees:
+        east = east * np.cos(np.radians(segments[:, :, 1].mean(axis=1)))
+    steps = np.hypot(east, north) * (METRES_PER_DEGREE if is_degrees else 1)
+    return np.bincount(link, steps, len(lines))
 
 
 def in_degrees(points: Float[np.ndarray, "points 2"], crs: str) -> Float[np.ndarray, "points 2"]:
@@ -129,4 +130,7 @@ def in_degrees(points: Float[np.ndarray, "points 2"], crs: str) -> Float[np.ndar
         raise InputError(
             f"'{crs[:80]}' is no known projection; name one with the crs option, as in EPSG:25832"
         ) from None
+    if change.source_crs.is_projected and are_degrees(points):
+        warn(f"the coordinates look like degrees rather than {crs[:40]}, and are written unchanged")
+        return points
     return np.column_stack(change.transform(*points.T))

@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,7 @@ from .table import Table, listing
 from .text import suffix_of
 
 _USUAL_LAYERS = "links", "link", "edges", "nodes", "node"
+_COERCED = re.compile(r"[Ff]ield [^.]+\.(.+?)(?:: integer overflow| parsed incompletely)")
 _NUMBERED = re.compile(r"(.{8})_\d")
 
 
@@ -36,7 +37,7 @@ def read_layer(
     pyogrio = import_extra("pyogrio", "gis")
     is_packed = Path(path).suffix.lower() != suffix_of(path)
     file = content if is_packed else os.path.abspath(path)
-    with _reading(path):
+    with _reading(path) as coerced:
         layers = {name: str(kind) for name, kind in pyogrio.list_layers(file)}
         about = {name: pyogrio.read_info(file, layer=name) for name in layers}
         headers = {name: [*own["fields"], own["fid_column"]] for name, own in about.items()}
@@ -51,6 +52,10 @@ def read_layer(
         name: values if values.dtype.kind in "biuf" else typed_column(values.tolist())
         for name, values in zip(meta["fields"], fields, strict=True)
     }
+    if coerced and content.startswith(b"SQLite") and not is_packed:
+        named |= _stored_columns(path, layer, sorted(coerced.keys() & named.keys()), ids)
+    elif coerced:
+        warn(f"{path}: {next(iter(coerced.values()))}")
     if about[layer]["fid_column"].lower() not in ("", "fid", "ogc_fid"):
         named.setdefault(about[layer]["fid_column"], ids)
     if shapes is not None:
@@ -68,14 +73,37 @@ def has_nodes(path: str) -> bool:
 
 
 @contextmanager
-def _reading(path: str) -> Iterator[None]:
+def _reading(path: str) -> Iterator[dict[str, str]]:
+    """Yields GDAL's first complaint about each field whose values it changed to fit their type."""
     errors = import_extra("pyogrio.errors", "gis")
+    coerced: dict[str, str] = {}
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Measured .M. geometry")
-            yield
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            yield coerced
     except (errors.DataSourceError, errors.DataLayerError, UnicodeError, LookupError) as error:
         raise InputError(f"{path} is damaged, or cannot be read as GIS data ({error})") from None
+    for message in dict.fromkeys(str(warning.message) for warning in seen):
+        if field := _COERCED.search(message):
+            coerced.setdefault(field[1], message)
+        elif not message.startswith("Measured"):
+            warn(f"{path}: {message}")
+
+
+def _stored_columns(
+    path: str, layer: str, names: list[str], ids: np.ndarray
+) -> dict[str, np.ndarray]:
+    """SQLite lets any column hold any value, which GDAL would cut to 32 bits or turn into 0."""
+    import sqlite3
+
+    *fields, table = ('"' + name.replace('"', '""') + '"' for name in (*names, layer))
+    try:
+        with closing(sqlite3.connect(f"{Path(path).resolve().as_uri()}?mode=ro", uri=True)) as base:
+            query = f"SELECT {', '.join(['rowid', *fields])} FROM {table}"
+            rows = {row[0]: row[1:] for row in base.execute(query)}
+        columns = zip(*(rows[at] for at in ids.tolist()), strict=True)
+        return {name: typed_column(list(own)) for name, own in zip(names, columns, strict=True)}
+    except (sqlite3.Error, KeyError) as error:
+        raise InputError(f"{path}: {listing(names)} cannot be read as stored ({error})") from None
 
 
 def _choose_layer(

@@ -18,7 +18,7 @@ from .nodes import with_node_table
 from .rows import refuse_row_of_sums
 from .sources import TableOptions, read_table
 from .table import Table, node_positions, position_of
-from .units import Units
+from .units import DEGREES, Units
 from .zones import members_of, with_members
 
 _UNITS, _CRS = tuple(map(Field, Units._fields)), Field("crs")
@@ -65,10 +65,11 @@ def read_gmns(folder: Path, links: Table, options: TableOptions) -> Streets:
         net = _with_declared_zones(net, zones)
     config = table("config", _UNITS[0])
     *units, crs = (_setting(config, field) for field in (*_UNITS, _CRS))
-    crs = f"EPSG:{crs}" if crs and crs.isdecimal() else crs
     if links.find(_GEOMETRY_ID) and (shapes := table("geometry", _GEOMETRY_ID)):
         links = _with_shapes(links, shapes)
-    streets = Streets(links, net.replace(crs=crs), link_ends(links), is_gmns=True)
+    streets = Streets(
+        links, net.replace(crs=_projection(crs or "")), link_ends(links), is_gmns=True
+    )
     return dataclasses.replace(streets, units=Units(*units), groups=_groups(table("use_group")))
 
 
@@ -107,6 +108,13 @@ def _with_declared_zones(net: Network, zones: Table) -> Network:
 def _setting(config: Table | None, field: Field) -> str | None:
     name = config.find(field) if config else None
     return config.text(name)[0] or None if config and name else None
+
+
+def _projection(crs: str) -> str | None:
+    """The setting is free text, so it counts only as a code or a definition."""
+    if crs.isdecimal():
+        return f"EPSG:{crs}"
+    return DEGREES if name_key(crs) == "wgs84" else crs if re.search(r"[:=\[]", crs) else None
 
 
 def _with_shapes(links: Table, shapes: Table) -> Table:

@@ -88,7 +88,7 @@ def streets_of_graph(graph: nx.Graph, columns: Mapping[str, str], source: str) -
         coordinates=_coordinates(graph, nodes, source),
         crs=str(graph.graph["crs"]) if graph.graph.get("crs") else None,
     )
-    return Streets(table, net, ways=ways)
+    return Streets(table, net, ways=np.where(net.tail == net.head, FORWARD, ways))
 
 
 def _scalar(value: object) -> object:

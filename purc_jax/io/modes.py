@@ -47,11 +47,9 @@ def highway_allows(highway: str, mode: str) -> bool:
 def usable(table: Table, mode: str | None, groups: Groups) -> Bool[np.ndarray, " rows"]:
     """The rows that are open to a mode. Without one, those that are open to anyone."""
     names = USES.matches(table.header, table.columns)
-    if mode is None and len(names) != 1:
+    if mode in (None, EVERY_MODE) and not names:
         return np.ones(len(table), bool)
-    if mode == EVERY_MODE and not names:
-        return np.ones(len(table), bool)
-    name = table.require(USES)
+    name = names[0] if mode is None else table.require(USES)
     cells = table.text(name).tolist()
 
     def rows_where(holds: Callable[[str], bool]) -> np.ndarray:

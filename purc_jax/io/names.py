@@ -22,7 +22,8 @@ class Field(NamedTuple):
     Attributes:
         name: What messages and the `columns` option call it.
         aliases: Its other usual names, separated by spaces.
-        fallbacks: Vaguer names, which count only where none of the above is present.
+        fallbacks: Vaguer names, which count only where none of the above is present. A `|`
+            starts a group that is vaguer still.
     """
 
     name: str
@@ -38,7 +39,7 @@ class Field(NamedTuple):
                 return [wanted]
             return [name for name in header if name_key(name) == name_key(wanted)]
         header = [name for name in header if name not in columns.values()]
-        tiers = [self.name, *self.aliases.split()], self.fallbacks.split()
+        tiers = [[self.name, *self.aliases.split()], *map(str.split, self.fallbacks.split("|"))]
         plain = [(name, name_key(name)) for name in header]
         bare = [(name, name_key(_UNIT.sub("", name))) for name in header if _UNIT.search(name)]
         for spelled in plain, bare:
@@ -70,3 +71,8 @@ def accepted(choices: Mapping[str, T] | None, fits: Callable[[str, T], bool]) ->
     fitting = dict(offer for offer in choices.offers if fits(*offer))
     choices.taken.update(fitting.items())
     return fitting | choices
+
+
+def proposed(choices: Mapping[str, T] | None) -> dict[str, T]:
+    """A table's own choices and all offers, for finding its header."""
+    return dict(choices.offers if isinstance(choices, Offers) else ()) | dict(choices or {})

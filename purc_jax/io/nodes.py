@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..errors import InputError
 from ..network import Network
-from .fields import CENTROID, GEOMETRY, NODE, ZONE, X, Y
+from .fields import CENTROID, GEOMETRY, NODE, NODE_TYPE, ZONE, X, Y
 from .geometry import shapes_of
 from .notices import note, warn
 from .table import Table, listing, node_positions
@@ -28,7 +28,8 @@ def node_file_beside(path: Path) -> Path | None:
 def with_node_table(net: Network, nodes: Table, is_required: bool) -> Network:
     """The network with a table's zones and coordinates. If required, it must have one of them."""
     has_points = (nodes.find(X) and nodes.find(Y)) or GEOMETRY.matches(nodes.header, {})
-    if has_points or (is_required and not (nodes.find(ZONE) or nodes.find(CENTROID))):
+    has_zones = any(own.matches(nodes.header, nodes.columns) for own in (ZONE, CENTROID, NODE_TYPE))
+    if has_points or (is_required and not has_zones):
         coordinates = coordinates_from_table(nodes, net)
         net = net.replace(coordinates=coordinates, crs=nodes.crs or net.crs)
         note(f"{nodes.source}: the nodes' coordinates")

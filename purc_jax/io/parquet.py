@@ -9,9 +9,10 @@ import numpy as np
 
 from ..errors import InputError, import_extra
 from .frames import table_from_frame, typed_column
-from .geometry import DEGREES, wkt_of
+from .geometry import wkt_of
 from .limits import check_size
 from .table import Table
+from .units import DEGREES
 
 
 def read_parquet(source: str, content: bytes) -> Table:

@@ -16,7 +16,7 @@ from ..network import Network
 from . import fields, gis, gmns, tntp
 from .assemble import Choices, Streets, assemble, doubt_connectors
 from .fields import check_choices, fields_of
-from .geometry import DEGREES, shapes_of
+from .geometry import shapes_of
 from .graphs import is_graph, read_graphml, streets_of_graph
 from .links import (
     LinkFlows,
@@ -45,6 +45,7 @@ from .sources import (
 from .table import Table
 from .text import read_bytes, suffix_of
 from .trips import trips_from_table
+from .units import DEGREES
 from .zones import members_of, with_numbered_zones
 
 if TYPE_CHECKING:
@@ -102,6 +103,11 @@ def read_network(
         net = net.replace(no_through=None)
     elif not net.no_through.any():
         doubt_connectors(streets.table)
+    elif net.no_through.all() and net.num_nodes > 2:
+        warn(
+            f"{streets.table.source}: every node is a centroid, so no route can have two links; "
+            "the through_zones option lets routes cross them"
+        )
     choices = Choices(fill, mode, keep, capacity, length_unit, speed_unit)
     net = assemble(dataclasses.replace(streets, net=net), choices)
     if net.crs == DEGREES and net.coordinates is not None and (np.abs(net.coordinates) > 360).any():
@@ -120,28 +126,28 @@ def _streets(
     """The source's streets with their nodes, and the mode that is still to be chosen among them."""
     is_folder = is_gmns_folder(source)
     source = gmns.required_file(Path(source), "link") if is_folder else source
-    opened: Table | tntp.TntpFile | GraphFile | nx.Graph
-    opened = source if is_graph(source) else open_any(source, _ENDS, options)
+    opened: Table | tntp.TntpFile | GraphFile | None = None
+    graph: nx.Graph = source
+    if not is_graph(source):
+        opened = open_any(source, _ENDS, options)
     if isinstance(opened, GraphFile) and opened.kind == "osm":
-        opened, mode = read_osm(str(source), opened.content, mode), EVERY_MODE
+        graph, mode = read_osm(str(source), opened.content, mode), EVERY_MODE
     elif isinstance(opened, GraphFile):
-        opened = read_graphml(str(source), opened.content)
+        graph = read_graphml(str(source), opened.content)
 
     if isinstance(opened, tntp.TntpFile):
         table, net = opened.network()
         streets = Streets(table, net, link_ends(table))
     elif not isinstance(opened, Table):
-        names = list({str(name) for *_, data in opened.edges(data=True) for name in data})
+        names = list({str(name) for *_, data in graph.edges(data=True) for name in data})
         name = str(source) if is_path(source) else "the graph"
-        streets = streets_of_graph(opened, choices_for(names, options.get("columns")), name)
+        streets = streets_of_graph(graph, choices_for(names, options.get("columns")), name)
     elif is_folder or (is_path(source) and gmns.is_link_table(Path(source), opened)):
         own = of_nodes if nodes is None else of_nodes | {"columns": None}
         streets = gmns.read_gmns(Path(source).parent, opened, own)
     else:
         nodes = _nodes_within(source, of_nodes) if nodes is None else nodes
         streets = _streets_of_table(with_true_ends(opened), nodes)
-    if streets.ends:
-        streets.table.note_columns(_ENDS)
 
     if nodes is not None:
         return dataclasses.replace(streets, net=with_node_table(streets.net, nodes, True)), mode
@@ -176,7 +182,7 @@ def _summarise(source: str, net: Network) -> None:
     parts = [counted(net.num_links, "link"), counted(net.num_nodes, "node"), counted(zones, "zone")]
     if zones or closed:
         parts.append(
-            f"routes may not cross {counted(closed, 'node')}" if closed else "no centroids"
+            f"routes may not cross {counted(closed, 'node')}" if closed else "routes may cross them"
         )
     note(f"{source}: {', '.join(parts)}")
 

@@ -134,7 +134,9 @@ def _steps(
     clues, node, key = [], table.find(fields.STEP_NODE), table.find(fields.STEP_KEY)
     if name := table.find(fields.LINK_INDEX):
         clues.append(steps.by_position(table, name, _whole_numbers(table, name), net))
-    if (name := table.find(fields.STEP_LINK_ID)) and (not clues or "link_id" in net.labels):
+    if (name := table.find(fields.STEP_LINK_ID)) and (
+        "link_id" in net.labels or not (clues or node)
+    ):
         clues.append(steps.by_link_id(table, name, net))
     ends, trip_ends = _ends(table, trip, net, are_needed=not (clues or node))
     if ends:

@@ -12,7 +12,7 @@ from .delimited import read_delimited
 from .formats import format_of
 from .frames import is_frame, table_from_frame
 from .gis import read_layer
-from .names import Field, accepted
+from .names import Field, accepted, proposed
 from .parquet import read_parquet
 from .table import Table
 from .text import PathLike, decode, read_bytes, suffix_of
@@ -79,13 +79,12 @@ def open_any(
     if unknown := set(options) - set(TableOptions.__annotations__):
         raise TypeError(f"unexpected keyword argument '{unknown.pop()}'")
     columns, decimal = options.get("columns"), options.get("decimal")
-    columns = {} if columns is None else columns
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal option must be '.' or ',', not '{decimal}'")
     if is_frame(source):
         table: Table | TntpFile | GraphFile = table_from_frame(source)
     elif is_path(source):
-        table = _open_file(os.fspath(source), expect, columns, options)
+        table = _open_file(os.fspath(source), expect, proposed(columns), options)
     else:
         raise InputError(f"expected a path or a pandas frame, not {type(source).__name__}")
     if not isinstance(table, Table):
@@ -133,7 +132,7 @@ def _open_file(
     text = decode(content, path, encoding)
     del content
     if suffix_of(path) == ".tntp" or has_metadata(text):
-        return TntpFile(path, text, columns)
+        return TntpFile(path, text, options.get("columns"))
     if is_visum(text):
         return read_visum(path, text, expect, columns, sheet)
     return read_delimited(path, text, expect, columns)

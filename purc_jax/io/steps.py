@@ -63,6 +63,8 @@ def by_link_id(table: Table, name: str, net: Network) -> Clue:
         own = groups[group] if group >= 0 else []
         if is_signed[at] or (has_signs and len(own) > 1):
             own = [link for link in own if (directions[link] == "BA") == is_signed[at]]
+        elif len(own) == 2 and all(net.tail[link] == net.head[link] for link in own):
+            own = own[:1]  # no neighbour can tell which way round a two-way loop was driven
         if not own:
             cause = f"is not in the network, whose link ids are {listing(list(links), 3)}"
             cause = cause if group < 0 else "is not open in that direction"

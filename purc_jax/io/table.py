@@ -109,9 +109,9 @@ class Table:
 
     def note_columns(self, fields: Iterable[Field]) -> None:
         """Say which columns stand for some fields, where they go by other names."""
-        found = [(field.name, self.find(field)) for field in fields]
-        if renamed := [f"{field} = {name}" for field, name in found if name not in (field, None)]:
-            note(f"{self.source}: {'; '.join(renamed)}")
+        found = [(own.name, own.matches(self.header, self.columns)[:1]) for own in fields]
+        if renamed := [f"{own} = {name}" for own, names in found for name in names if name != own]:
+            note(f"{self.source}: takes {'; '.join(renamed)}")
 
     def require(self, field: Field) -> str:
         """The name of a field's column, which must be there."""

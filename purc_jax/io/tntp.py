@@ -18,7 +18,7 @@ from .cells import parse_number
 from .fields import FROM, TO
 from .limits import check_size
 from .links import topology
-from .names import accepted, name_key
+from .names import accepted, name_key, proposed
 from .notices import warn
 from .rows import Row, stack_rows
 from .table import Table
@@ -56,7 +56,7 @@ def has_metadata(text: str) -> bool:
 class TntpFile:
     """A TNTP file: `<TAG> value` lines, then rows. Lines that start with `~` are comments."""
 
-    def __init__(self, source: str, text: str, columns: Mapping[str, str]) -> None:
+    def __init__(self, source: str, text: str, columns: Mapping[str, str] | None) -> None:
         self.source, self._columns = source, columns
         self._lines = text.split("\n")
         self._tags: dict[str, tuple[int, str]] = {}
@@ -160,7 +160,7 @@ class TntpFile:
             for names in _cells(comment), by_tab:
                 names = [re.sub(r"\s*\(.*\)", "", name) for name in names]
                 has_ends = FROM.matches(names[:1], {}) and TO.matches(names[1:2], {})
-                if len(names) == width and (has_ends or self._columns):
+                if len(names) == width and (has_ends or proposed(self._columns)):
                     return [usual.get(name_key(name), name) for name in names]
         return None
 

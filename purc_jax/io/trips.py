@@ -14,9 +14,9 @@ from jaxtyping import Float
 from ..errors import InputError
 from ..network import Network
 from .cells import TEXT, parse_number, plain_id
-from .fields import AMOUNT, DESTINATION, FROM, ORIGIN, STANDARD_ATTRIBUTES, TO, VOLUME
+from .fields import DESTINATION, FROM, ORIGIN, STANDARD_ATTRIBUTES, TO, VOLUME
 from .names import accepted, name_key
-from .notices import note, warn
+from .notices import counted, note, warn
 from .table import Table, listing
 from .zones import Axis, members_of, spread, trip_ends
 
@@ -25,9 +25,13 @@ if TYPE_CHECKING:
 
 Fill = Mapping[str, float] | None
 
-_ROW_NUMBER = re.compile(r"index|column1|unnamed0|fid|objectid|id|no|row")
-_ID = re.compile(r"(trip|agent|person|tour|vehicle|veh|household|hh)(id|no|num|number)?")
-_TIME = re.compile(r"(dep|depart|departure|arr|arrival|start|end)?(time|hour|min|minute|sec)?")
+_ANY_ID = re.compile(
+    r"(.*[\W_])?(id|no|nr|key|code|index)|.*(?-i:[a-z]I)d|column_1|unnamed: 0|fid|objectid|row",
+    re.I,
+)
+_TRIP_ID = re.compile(r"(trip|agent|person|tour|vehicle|household|hh)(id|no|num|number)?|vehid")
+_TIME = re.compile(r"depart|arriv|time|^(dep|start|end|hour|minute)$")
+_AMOUNTS = "n", "ton", "tons", "veh", "vehicles", "cars", "pcu", "persons"
 _ONE_A_ROW = "each row is one trip"
 
 
@@ -56,23 +60,21 @@ def _volume_column(table: Table) -> str | None:
     """None if each row is one trip."""
     if (name := table.find(VOLUME)) or VOLUME.name in table.columns:
         return name
-    has_trip_ids = any(_ID.fullmatch(name_key(name)) for name in table.header)
+    has_trip_ids = any(_TRIP_ID.fullmatch(name_key(name)) for name in table.header)
     if _lists_links(table) and not has_trip_ids:
         raise InputError(
             f"{table.source} looks like a network, but a trip table is needed; if it does list "
             "trips, name their column with the columns option, as in volume=NAME"
         )
     ends = table.require(ORIGIN), table.require(DESTINATION)
-    if name := table.find(AMOUNT):
-        return name
     others = [
         name
         for name in table.header
         if name not in ends
-        and not any(kind.fullmatch(name_key(name)) for kind in (_ROW_NUMBER, _ID))
+        and not (_ANY_ID.fullmatch(name) or _TRIP_ID.fullmatch(name_key(name)))
         and _holds_numbers(table, name)
     ]
-    amounts = [name for name in others if not _TIME.fullmatch(name_key(name))]
+    amounts = [name for name in others if not _TIME.search(name_key(name))]
     advice = (
         "the columns option names the volume, as in volume=NAME, and 'volume=' says " + _ONE_A_ROW
     )
@@ -84,7 +86,8 @@ def _volume_column(table: Table) -> str | None:
             f"name; {advice}"
         )
     elif len(others) == 1:
-        warn(f"{table.source}: '{others[0]}' is taken as the volume, for lack of another; {advice}")
+        if name_key(others[0]) not in _AMOUNTS:
+            warn(f"{table.source}: '{others[0]}' is taken as the volume; {advice}")
         return others[0]
     else:
         raise InputError(f"{table.source} has no 'volume' column among {listing(others)}; {advice}")
@@ -100,8 +103,8 @@ def _holds_numbers(table: Table, name: str) -> bool:
 
 def _warn_of_blanks(place: str, count: int) -> None:
     warn(
-        f"{place}: {count:,} blank cells are read as no trips; the fill option says so, or gives "
-        "them another value, as in --fill volume=0"
+        f"{place}: {counted(count, 'blank cell')} read as no trips; the fill option says so, or "
+        "gives another value, as in --fill volume=0"
     )
 
 

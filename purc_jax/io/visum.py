@@ -49,10 +49,10 @@ def read_visum(
         warn(f"{source}: its {' and '.join(unread)} tables are not read; trips must name nodes")
     rows = "\n" * text.count("\n", 0, start) + text[start:].partition("\n$")[0] + "\n"
     table = read_delimited(source, rows, expect, columns)
-    # Visum never writes thousands separators.
-    return dataclasses.replace(
-        table, decimal="," if re.search(r"\d,\d+(km|mi|m)\b", rows) else None
-    )
+    # Visum writes no thousands separators, so any length shows the decimal mark.
+    mark = re.search(r"\d([.,])\d+(km|mi|m)\b", rows)
+    header = ["link_id" if (name, own) == ("LINK", "NO") else own for own in table.header]
+    return dataclasses.replace(table, header=header, decimal=mark[1] if mark else None)
 
 
 def _read_matrix(source: str, text: str) -> Table:

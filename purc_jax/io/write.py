@@ -56,7 +56,7 @@ def _lines(path: PathLike, net: Network) -> Lines:
     if (lines := net.lines()) is None:
         raise InputError(f"{path} needs node coordinates: give them with the nodes option")
     if net.crs is not None:
-        in_degrees(lines.points[:1], net.crs)  # refuses a projection that is not known
+        in_degrees(lines.points[:0], net.crs)  # refuses a projection that is not known
     return lines
 
 

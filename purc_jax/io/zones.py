@@ -112,7 +112,7 @@ def _centroids(nodes: Table) -> Bool[np.ndarray, " rows"]:
         known = {*TRUE.split(), *FALSE.split(), *map(str.lower, BLANKS)}
         if bad := [row for row, word in enumerate(words) if word not in known]:
             cause = f"column '{name}' holds '{words[bad[0]]}', but must be true or false"
-            raise nodes.error(bad[0], cause)
+            raise nodes.error(bad[0], f"{cause}; --column centroid= leaves it unused")
         is_centroid |= np.isin(words, TRUE.split())
     return is_centroid
 
@@ -139,7 +139,7 @@ def trip_ends(
     kinds = [ids or _kind_by_name(name) for _, name in axes]
     if ids == "zones" and not zones:
         raise InputError(f"the ids option is 'zones', but the network for {source} has none")
-    if not ids and all(nodes.get(zone) == own for zone, own in zones.items()):
+    if are_one := not ids and all(nodes.get(zone) == own for zone, own in zones.items()):
         if net.no_through.any() and "zones" in kinds and not _fit(axes, zones):
             warn(f"{source}: some of its zone ids are no zones, and are read as node ids")
         kinds = ["nodes"] * len(axes)
@@ -159,7 +159,8 @@ def trip_ends(
             could_be_nodes = kind == "zones" and _fit(axes, nodes)
             hint = "; if they are node ids, set the ids option to nodes" * could_be_nodes
             raise InputError(f"{error}{hint}") from None
-    note(f"{source}: its ids name {' and '.join(dict.fromkeys(map(str, kinds)))}")
+    named = " and ".join(dict.fromkeys(map(str, kinds)))
+    note(f"{source}: its ids name {'zones, which are nodes' if are_one and zones else named}")
     return found, places
 
 

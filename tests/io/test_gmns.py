@@ -57,8 +57,22 @@ def test_zones_without_centroids(folder):
     }
     namesakes = unmarked.replace("101", "1").replace("102", "3")
     assert read_network(folder(node=namesakes)).zones == {1: 0, 3: 2}
-    with pytest.warns(InputWarning, match="zones have several nodes"):
-        assert read_network(folder(node=unmarked)).zones == {}
+    net = read_network(folder(node=unmarked))
+    assert (net.zones, net.spread_zones) == ({102: 2}, {101: (0, 1)})
+
+
+def test_a_zone_without_a_centroid_keeps_its_own_node(folder, write):
+    nodes = "node_id,zone_id,node_type\n1,1,centroid\n2,,\n3,2,external\n"
+    net = read_network(folder(node=nodes))
+    trips = read_trips(write("t.csv", "o_zone_id,d_zone_id,volume\n1,2,5\n"), net)
+    assert trips_of(trips, net) == [(1, 3, 5)]
+
+
+def test_zones_that_only_the_zone_table_declares(folder, write):
+    write("town/zone.csv", "zone_id,access_nodes\n101,\n103,2;3\n2,\n")
+    net = read_network(folder())
+    assert net.spread_zones == {103: (1, 2)}
+    assert net.node_ids[net.zones[2]] == 5 and net.zones[2] not in {*net.tail, *net.head}
 
 
 def test_lengths_in_the_short_unit_are_noticed(folder):
@@ -79,11 +93,63 @@ def test_units_are_never_assumed(folder):
 
 
 def test_derived_columns_inherit_bad_cells(folder):
-    net = read_network(folder(link=LINKS.replace("30,900,1", "0,900,")))
-    with pytest.raises(InputError, match="line 3: column 'lanes' is blank"):
+    net = read_network(folder(link=LINKS.replace("30,900,1", "0,900,two")))
+    with pytest.raises(InputError, match="line 3: column 'lanes' holds 'two'"):
         net.attributes["capacity"]
     with pytest.raises(InputError, match="line 3: free_speed is 0"):
         net.attributes["free_flow_time"]
+
+
+def test_blank_lanes_and_speeds(folder):
+    path = folder(link=LINKS.replace("30,900,1", ",900,"))
+    with pytest.warns(InputWarning, match="line 3: 'lanes' is blank on 1 link, and taken as 1"):
+        net = read_network(path)
+    assert net.attributes["capacity"].tolist() == [2000, 900, 2000]
+    with pytest.raises(InputError, match=r"line 3: .* --fill free_speed=VALUE"):
+        net.attributes["free_flow_time"]
+    net = read_network(path, fill={"lanes": 3, "free_speed": 20})
+    assert (net.attributes["capacity"][1], net.attributes["free_flow_time"][1]) == (2700, 3)
+    closed = read_network(path, fill={"lanes": 1, "free_flow_time": float("inf")})
+    assert closed.attributes["free_flow_time"].tolist() == [2, float("inf"), 2]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message", "capacity"),
+    [
+        ("4000,2", "900,1", "read as that of the whole link", [4000, 900]),
+        ("1800,2", "900,1", "grows with them", [3600, 900]),
+        ("9000,2", "8000,1", "too high for a lane", [18000, 8000]),
+    ],
+    ids=["total", "grows", "daily"],
+)
+def test_a_capacity_that_may_be_a_total(folder, recwarn, first, second, message, capacity):
+    path = folder(link=LINKS.replace("1000,2", first).replace("900,1", second))
+    stated = [float(cells.split(",")[0]) for cells in (first, second)]
+    assert read_network(path, capacity="total").attributes["capacity"][:2].tolist() == stated
+    assert read_network(path, capacity="per-lane").attributes["capacity"][0] == 2 * stated[0]
+    assert not recwarn
+    with pytest.warns(InputWarning, match=f"{message}.*capacity option"):
+        assert read_network(path).attributes["capacity"][:2].tolist() == capacity
+
+
+def test_vdf_columns_overrule_what_is_derived(folder):
+    header, first, second = LINKS.splitlines()
+    more = ",VDF_fftt1,VDF_cap1,VDF_alpha1,VDF_beta1,VDF_cap2"
+    link = f"{header}{more}\n{first},7,500,0.5,2,10\n{second},,,1,3,20\n"
+    with pytest.warns(InputWarning, match="congestion does not use VDF_cap2;"):
+        found = read_network(folder(link=link)).attributes
+    columns = [found[name][:2].tolist() for name in ("free_flow_time", "capacity", "b", "power")]
+    assert columns == [[7, 2], [500, 900], [0.5, 1], [2, 3]]
+
+
+def test_geometry_by_id_projection_and_groups_of_uses(folder, write):
+    link = "from_node_id,to_node_id,geometry_id,allowed_uses\n1,2,g,motor\n2,3,,truck\n3,4,,\n"
+    write("town/geometry.csv", 'geometry_id,geometry\ng,"LINESTRING(2000 0, 900 -50, 0 0)"\n')
+    write("town/use_group.csv", 'use_group,uses\nmotor,"private, truck"\nprivate,"sov,hov2"\n')
+    net = read_network(folder(link=link, config="long_length,crs\nkm,25832\n"), mode="hov2")
+    assert (links_of(net), net.crs) == ([(1, 2), (3, 4)], "EPSG:25832")
+    assert net.geometry[0].tolist() == [[0, 0], [900, -50], [2000, 0]]
+    assert net.geometry[1].tolist() == [[2000, 1000], [0, 1000]]
 
 
 @pytest.mark.parametrize(

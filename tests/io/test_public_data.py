@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from purc_jax import Network
-from purc_jax.io import InputWarning, read_flows, read_network, read_trips
+from purc_jax.io import InputWarning, read_flows, read_network, read_routes, read_trips
 
 from .listing import links_of, trips_of
 
@@ -69,7 +69,12 @@ def test_lima(data):
 
 
 def test_small_gmns_examples(data):
-    arlington = read_network(data / "gmns/Arlington_Signals")
+    path = data / "gmns/Arlington_Signals"
+    with pytest.warns(InputWarning, match="30 of 40 links are not for cars"):
+        arlington = read_network(path)
+    roads = read_network(path, mode="auto", fill={"lanes": 2})
+    assert roads.attributes["capacity"].tolist() == [1000] * 6 + [500] * 2 + [1000] * 2
+    assert roads.attributes["free_flow_time"][0] == pytest.approx(0.125 / 25 * 60)
     assert arlington.num_links == 14 + 2 * 13
     assert "line 16" in arlington.attributes.unusable["free_flow_time"]
     with pytest.warns(InputWarning, match="coordinates show 'foot'"):
@@ -86,3 +91,12 @@ def test_omx(data):
     matrix = np.zeros_like(expected)
     matrix[trips.od.origin, trips.od.destination] = trips.volume
     np.testing.assert_array_equal(matrix[np.ix_(*[net.positions(zones)] * 2)], expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_shanghai(data):
+    folder = data / "routes/shanghai"
+    net = read_network(folder / "edge.txt", nodes=folder / "node.txt", columns={"link_id": "n_id"})
+    routes = read_routes(folder / "test_CV0.csv", net)
+    assert (net.num_links, routes.links[0, :3].tolist()) == (714, [204, 613, 615])
+    np.testing.assert_array_equal((routes.links >= 0).sum(axis=1), routes.attributes["len"])

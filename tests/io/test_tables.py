@@ -117,7 +117,27 @@ def test_ids_with_thousands_separators_are_pointed_out(write):
 
 def test_a_title_that_could_be_data_is_pointed_out(write):
     with pytest.warns(InputWarning, match="line 1: passed over as a title"):
-        read_network(write("a.csv", "c,a\na,b\nb,c\n"))
+        net = read_network(write("a.csv", "Node,Node,Length\nA,B,km\n1,2,5\n"))
+    assert links_of(net) == [(1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("c,a\na,b\nb,c\n", "no 'to' column; its columns are: c, a"),
+        ("no;p;q;km\nx;u;v;7\ny;v;w;5\n", "no 'from' column; its columns are: no, p, q, km"),
+        ("a,b,7\nb,c,5\n", "line 1: this looks like data"),
+    ],
+    ids=["letters", "u and v", "no header"],
+)
+def test_a_row_of_data_is_no_header(write, text, message):
+    with pytest.raises(InputError, match=message):
+        read_network(write("a.csv", text))
+
+
+def test_a_header_that_could_be_data_is_pointed_out(write):
+    with pytest.warns(InputWarning, match="taken as the header, though a and b could be data"):
+        assert read_network(write("a.csv", "a,b\nb,c\nc,a\n")).num_links == 2
 
 
 def test_columns_option_and_standard_names(write):
@@ -242,6 +262,7 @@ def test_text_formats_import_no_optional_dependency(write):
         "import sys, purc_jax.io as io, purc_jax.plot, purc_jax.diagnostics;"
         "io.write_flows(sys.argv[1], io.read_network(sys.argv[1]), [1, 2, 3]);"
         "extras = {'pandas', 'pyarrow', 'openpyxl', 'h5py', 'matplotlib', 'networkx'};"
+        "extras |= {'pyogrio', 'shapely', 'pyproj', 'osmnx'};"
         "print(*extras & set(sys.modules))"
     )
     command = [sys.executable, "-c", script, write("a.csv", CLEAN)]

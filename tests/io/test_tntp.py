@@ -151,3 +151,23 @@ def test_flows_are_aligned_with_the_links(net, write):
     ]:
         with pytest.raises(InputError, match=message):
             read_flows(write("f.tntp", bad), net)
+
+
+@pytest.mark.parametrize(("old", "new", "line"), [("1.5\t3", "1.5\t", 8), ("2\t4", "2\t", 9)])
+def test_a_blank_between_tabs_matters_only_when_used(write, old, new, line):
+    path = write("a.tntp", NETWORK.replace(old, new))
+    net = read_network(path)
+    assert net.attributes["length"].tolist() == [1.5, 2, 2.5, 3]
+    with pytest.raises(InputError, match=f"line {line}: .* --fill free_flow_time=VALUE"):
+        net.attributes["free_flow_time"]
+    filled = read_network(path, fill={"free_flow_time": np.inf})
+    assert filled.attributes["free_flow_time"][line - 8] == np.inf
+
+
+def test_a_declared_zone_without_links_is_a_node_of_its_own(write):
+    net = read_network(write("a.tntp", NETWORK.replace("ZONES> 2", "ZONES> 3")))
+    assert (net.node_ids.tolist(), net.zones) == ([1, 2, 7, 3], {1: 0, 2: 1, 3: 3})
+    trips = read_trips(write("t.tntp", TRIPS.replace("2 : 10.5", "3 : 10.5")), net)
+    assert trips_of(trips, net)[1] == (1, 3, 10.5)
+    with pytest.warns(InputWarning, match="far above the number of nodes"):
+        read_network(write("a.tntp", NETWORK.replace("ZONES> 2", "ZONES> 1000000000000")))

@@ -37,7 +37,7 @@ def test_frames_parquet_and_xlsx(net, tmp_path):
     long = pd.DataFrame(TRIPS, columns=["origin", "destination", "trips"])
     for source in long, square, square.rename(columns=str), *tmp_path.iterdir():
         assert trips_of(read_trips(source, net), net) == TRIPS
-    with pytest.warns(InputWarning, match="1 blank cells"):
+    with pytest.warns(InputWarning, match="1 blank cell read as no trips"):
         pivot = long.pivot(index="origin", columns="destination", values="trips")
         assert trips_of(read_trips(pivot, net), net) == TRIPS
 
@@ -141,3 +141,57 @@ def test_omx_missing_values_and_damage(omx, net, write):
         read_trips(omx(cells, lookups), net)
     with pytest.raises(InputError, match="truncated, damaged"):
         read_trips(write("cut.omx", omx(cells, lookups).read_bytes()[:900]), net)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "origin,destination\n10,20\n10,20\n",
+        "Trip No,origin,destination\n501,10,20\n502,10,20\n",
+        ",origin,destination\n0,10,20\n1,10,20\n",
+        "origin,destination,RecordId\n10,20,8\n10,20,9\n",
+        "agent_id,from,to,purpose\n8,10,20,work\n9,10,20,shop\n",
+    ],
+    ids=["bare", "id", "index", "record", "agents"],
+)
+def test_one_trip_a_row(write, net, text):
+    assert trips_of(read_trips(write("t.csv", text), net), net) == [(10, 20, 1)] * 2
+
+
+@pytest.mark.parametrize(
+    ("header", "volume", "message"),
+    [
+        ("departure_time", 1, "each row is one trip"),
+        ("trip_id,income", 1, "each row is one trip"),
+        ("am_peak", 7, "'am_peak' is taken as the volume"),
+    ],
+)
+def test_a_column_that_may_or_may_not_be_the_volume(write, net, recwarn, header, volume, message):
+    path = write("t.csv", f"o,d,{header}\n10,20{',7' * len(header.split(','))}\n")
+    assert read_trips(path, net, columns={"volume": ""}).volume.tolist() == [1]
+    assert not recwarn
+    with pytest.warns(InputWarning, match=message):
+        assert read_trips(path, net).volume.tolist() == [volume]
+
+
+def test_blank_volumes_and_attributes(write, net, omx, recwarn):
+    path = write("t.csv", "o,d,trips,vot\n10,20,,1\n10,30,2,\n")
+    matrix = omx({"car": [[1, 2.5], [4, np.nan]]}, {"taz": [10, 30]})
+    trips = read_trips(path, net, fill={"volume": 5, "vot": 9})
+    assert (trips.volume.tolist(), trips.attributes["vot"].tolist()) == ([5, 2], [1, 9])
+    assert trips_of(read_trips(matrix, net, fill={"volume": 0}), net) == TRIPS
+    assert not recwarn
+    for source, expected in (path, [(10, 30, 2)]), (matrix, TRIPS):
+        with pytest.warns(InputWarning, match="1 blank cell read as no trips.*--fill volume=0"):
+            assert trips_of(read_trips(source, net), net) == expected
+    with pytest.raises(InputError, match="fill option names 'age'"):
+        read_trips(path, net, fill={"age": 1})
+
+
+@pytest.mark.parametrize("head", ["$OR;D2\n", "$OMR;D3\n* mode\n4\n"], ids=["plain", "mode"])
+def test_o_format(write, net, head):
+    text = f"{head}* from to\n6.00 9.00\n* factor\n0.5\n10 10 2\n 10  30 5\n30 10 8\n$NAMES\n10 x\n"
+    assert trips_of(read_trips(write("t.fma", text), net), net) == TRIPS
+    with pytest.raises(InputError, match=r"line \d: expected an origin"):
+        read_trips(write("t.fma", text.replace("30 5", "30")), net)
