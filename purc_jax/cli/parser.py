@@ -1,9 +1,8 @@
 """The commands and their flags."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import Action, ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from contextlib import suppress
-from importlib.metadata import version
 
 COMMANDS = {
     "demo": "Load a few thousand made-up travelers on a generated city, or on your network.",
@@ -19,9 +18,19 @@ PERTURBATIONS = "entropy-like", "quadratic", "entropy", "piecewise-quadratic"
 Flags = Callable[[ArgumentParser], None]
 
 
+class _Version(Action):
+    """Finding the version takes longer than reading a small network, so it waits until asked."""
+
+    def __call__(self, parser: ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"purc {version('purc-jax')}")
+        parser.exit()
+
+
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(prog="purc", description="Perturbed utility route choice.")
-    parser.add_argument("--version", action="version", version=f"purc {version('purc-jax')}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     choices = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
 
     def command(name: str, *groups: Flags) -> ArgumentParser:

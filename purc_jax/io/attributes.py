@@ -195,8 +195,8 @@ class _Columns:
         self.taken["free_flow_time"] = " or ".join(
             filter(None, [self.taken["free_flow_time"], how])
         )
-        hours = length * metres(length_unit) / metres_per_hour(speed_unit)
-        return 60 * hours / np.where(speed > 0, speed, np.nan)
+        speed = np.where(speed > 0, speed, np.nan) * metres_per_hour(speed_unit)
+        return 60 * length * metres(length_unit) / speed
 
     def derive_capacity(self, conventions: Conventions) -> None:
         source = fields.CAPACITY if self.find(fields.CAPACITY) else fields.LANE_CAPACITY

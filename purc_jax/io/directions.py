@@ -194,7 +194,8 @@ def _if_meant(table: Table, net: Network, name: str, field: Field, is_settled: b
 def _words(table: Table, name: str) -> list[str]:
     cells = table.text(name).tolist()
     blank = cell_text((table.fill or {}).get(name))
-    word = {cell: blank if cell in BLANKS else plain_id(cell).lower() for cell in set(cells)}
+    word = {cell: plain_id(cell.replace("−", "-")).lower() for cell in set(cells)}
+    word |= dict.fromkeys(BLANKS, blank)
     return [word[cell] for cell in cells]
 
 

@@ -3,11 +3,12 @@
 import re
 
 from ..errors import InputError
-from .text import suffix_of
+from .text import marked_encoding, suffix_of
 
-_XML = rb"(\xef\xbb\xbf)?\s*(?><!--.*?-->\s*|<[?!][^>]*>\s*)*<"
+_XML = rb"\s*(?><!--.*?-->\s*|<[?!][^>]*>\s*)*<"
 _READ = {
-    "gis": rb"SQLite format 3\0|\0\0\x27\x0a|fgb\x03|(\xef\xbb\xbf)?\s*\{.*\"(features|Feature)",
+    "gis": rb"SQLite format 3\0|\0\0\x27\x0a|fgb\x03",
+    "geojson": rb"\s*\{.*\"(features|Feature)",
     "parquet": rb"PAR1\x15",
     "graphml": _XML + rb"graphml\b",
     "osm": _XML + rb"osm\b",
@@ -32,8 +33,8 @@ _NOT_READ = {
     _XML + rb"net\b": "a SUMO network, which is not read; export its edges as CSV",
     _XML + rb"network\b": f"a MATSim network, which is not read; {_AS_LAYER}",
     _XML + rb"kml\b": f"KML, which is not read; {_AS_LAYER}",
-    rb"(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)": f"XML or HTML, which is not read; {_AS_TABLE}",
-    rb"(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*\"": f"JSON, but not GeoJSON, and is not read; {_AS_TABLE}",
+    rb"\s*<(\?xml|!doctype|html)": f"XML or HTML, which is not read; {_AS_TABLE}",
+    rb"\s*(\[\s*)?\{\s*\"": f"JSON, but not GeoJSON, and is not read; {_AS_TABLE}",
 }
 _BINARY_SUFFIXES = {
     ".aem": f"an AequilibraE matrix, which is not read; {_AS_MATRIX}",
@@ -47,13 +48,19 @@ _BINARY_SUFFIXES = {
 
 
 def format_of(path: str, content: bytes) -> str:
-    """One of gis, parquet, graphml, osm, xlsx and text. A format that is not read is named."""
+    """A key of `_READ`, "xlsx" or "text". A format that is not read is refused by its name."""
     start, suffix = content[:4096], suffix_of(path)
+    text = start.decode(encoding, "ignore") if (encoding := marked_encoding(start)) else None
+    spellings = [start] if text is None else [start, text.removeprefix("\ufeff").encode()]
+
+    def starts_with(pattern: bytes) -> bool:
+        return any(re.match(pattern, own, re.DOTALL) for own in spellings)
+
     for kind, pattern in _READ.items():
-        if re.match(pattern, start, re.DOTALL):
+        if starts_with(pattern):
             return kind
     for pattern, kind in _NOT_READ.items():
-        if re.match(pattern, start, re.DOTALL):
+        if starts_with(pattern):
             raise InputError(f"{path} is {kind}")
     if start.startswith(b"PK\x03\x04"):
         # The list of what an archive holds stands at its end.

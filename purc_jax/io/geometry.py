@@ -16,7 +16,7 @@ from .notices import counted, warn
 from .table import Table
 from .units import DEGREES, METRES_PER_DEGREE, are_degrees
 
-_WKT = re.compile(r"(?:SRID=\d+;)?(?:(?:MULTI)?LINESTRING|POINT) ?Z?M? ?(\(.*\))", re.I | re.S)
+_WKT = re.compile(r"(?:SRID=\d+;)?(?:(?:MULTI)?LINESTRING|POINT)\s*Z?M?\s*(\(.*\))", re.I | re.S)
 _HEXADECIMAL = re.compile(r"0[01][0-9A-Fa-f]{40,}")
 _BRACKETS = str.maketrans("(),", "   ")
 _NOWHERE = np.full((2, 2), np.nan)

@@ -1,5 +1,6 @@
 """GeoPackage, shapefile, GeoJSON, FlatGeobuf and SpatiaLite, through pyogrio."""
 
+import json
 import os
 import re
 import warnings
@@ -35,8 +36,8 @@ def read_layer(
 ) -> Table:
     """A layer's fields, with its shapes in the column `geometry`. Features count from 1."""
     pyogrio = import_extra("pyogrio", "gis")
-    is_packed = Path(path).suffix.lower() != suffix_of(path)
-    file = content if is_packed else os.path.abspath(path)
+    is_in_memory = Path(path).suffix.lower() != suffix_of(path) or content.startswith(b"{")
+    file = content if is_in_memory else os.path.abspath(path)
     with _reading(path) as coerced:
         layers = {name: str(kind) for name, kind in pyogrio.list_layers(file)}
         about = {name: pyogrio.read_info(file, layer=name) for name in layers}
@@ -52,7 +53,7 @@ def read_layer(
         name: values if values.dtype.kind in "biuf" else typed_column(values.tolist())
         for name, values in zip(meta["fields"], fields, strict=True)
     }
-    if coerced and content.startswith(b"SQLite") and not is_packed:
+    if coerced and content.startswith(b"SQLite") and not is_in_memory:
         named |= _stored_columns(path, layer, sorted(coerced.keys() & named.keys()), ids)
     elif coerced:
         warn(f"{path}: {next(iter(coerced.values()))}")
@@ -63,6 +64,22 @@ def read_layer(
     source = f"{path}, layer '{layer}'" if len(layers) > 1 else path
     numbers = np.arange(1, len(ids) + 1)
     return Table(source, list(named), list(named.values()), numbers, "feature", crs=meta["crs"])
+
+
+def read_geojson(path: str, content: bytes) -> Table:
+    """GDAL passes over a faulty feature or shape in silence, so they are counted as well."""
+    try:
+        features = json.loads(content).get("features")
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged, or cannot be read as GeoJSON ({error})") from None
+    table = read_layer(path, content.lstrip(), (), {}, None, None)
+    if isinstance(features, list):
+        if len(features) != len(table):
+            raise InputError(f"{path}: only {len(table)} of its {len(features)} features are valid")
+        for row in np.flatnonzero(table.blank("geometry")):
+            if features[row].get("geometry"):
+                raise table.error(row, "its geometry is not valid")
+    return table
 
 
 def has_nodes(path: str) -> bool:

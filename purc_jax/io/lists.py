@@ -30,6 +30,10 @@ def one_row_a_step(table: Table, net: Network) -> Table:
         "link_id": (fields.LINKS, fields.STEP_LINK_ID, is_link_id(net)),
         "node": (fields.NODES, fields.STEP_NODE, lambda cell: position_of(cell, position) >= 0),
     }
+    given = {own: name for kind in kinds.values() for own in kind[:2] if (name := table.find(own))}
+    unfilled = {own.name: "" for own, name in given.items() if table.blank(name).all()}
+    if len(unfilled) < len(given):  # tools write every column of their schema
+        table = dataclasses.replace(table, columns={**table.columns, **unfilled})
     lists: dict[str, tuple[str, Lists]] = {}
     for kind, (whole, single, is_id) in kinds.items():
         name = table.find(whole) if whole is not single else None

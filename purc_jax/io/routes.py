@@ -43,7 +43,7 @@ def read_routes(
     table = read_table(source, expect=(fields.TRIP,), **options)
     if not len(table):
         raise InputError(f"{table.source} has no routes")
-    table = _with_meaning_of_path(table.filled(fill, [fields.WEIGHT]), net)
+    table = _with_meaning_of_path(table.filled(fill, [fields.WEIGHT, fields.ROUTE_VOLUME]), net)
     table.note_columns(field for field in fields_of("routes") if field is not fields.PATH)
     return _routes(table, net)
 
@@ -100,14 +100,14 @@ def _routes(table: Table, net: Network) -> Routes:
         except InputError as error:
             unusable[name] = str(error)
     weight = per_trip(fields.WEIGHT, _not_negative)
-    if volume := table.find(fields.ROUTE_VOLUME):
-        try:
-            if weight is not None:
-                raise InputError(f"{table.source} has a weight")
+    if (volume := table.find(fields.ROUTE_VOLUME)) and not table.blank(volume).all():
+        cells = table.text(volume)
+        if weight is not None or (cells != cells[starts][trip]).any():
+            cause = "it changes within a trip" if weight is None else "there is one"
+            warn(f"{table.source}: '{volume}' is not used as the weight, since {cause}")
+        else:
             weight = per_trip(fields.ROUTE_VOLUME, _not_negative)
             note(f"{table.source}: '{volume}' is the weight; standard errors count each route once")
-        except InputError as error:
-            warn(f"'{volume}' is not used as the weight: {error}")
 
     rows, values, by_node = _steps(table, trip, trip_ids, net)
     try:

@@ -11,11 +11,11 @@ from ..errors import InputError
 from .delimited import read_delimited
 from .formats import format_of
 from .frames import is_frame, table_from_frame
-from .gis import read_layer
+from .gis import read_geojson, read_layer
 from .names import Field, accepted, proposed
 from .parquet import read_parquet
 from .table import Table
-from .text import PathLike, decode, read_bytes, suffix_of
+from .text import PathLike, as_utf8, decode, read_bytes, suffix_of
 from .tntp import TntpFile, has_metadata
 from .visum import is_visum, read_visum
 from .xlsx import read_xlsx
@@ -127,8 +127,10 @@ def _open_file(
             return read_parquet(path, content)
         case "gis":
             return read_layer(path, content, expect, columns, sheet, encoding)
+        case "geojson":
+            return read_geojson(path, as_utf8(content, path, encoding))
         case "graphml" | "osm" as kind:
-            return GraphFile(kind, content)
+            return GraphFile(kind, as_utf8(content, path, encoding))
     text = decode(content, path, encoding)
     del content
     if suffix_of(path) == ".tntp" or has_metadata(text):

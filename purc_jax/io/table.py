@@ -233,8 +233,8 @@ class Table:
         """The distinct ids of a column as text, and which of them each row has."""
         column = self.column(name)
         seen: dict[object, int] = {}
-        rows = np.fromiter((seen.setdefault(cell, len(seen)) for cell in column), np.int32)
-        distinct = [cells.cell_text(cell) for cell in np.array(list(seen), column.dtype).tolist()]
+        rows = np.fromiter((seen.setdefault(cell, len(seen)) for cell in column.tolist()), np.int32)
+        distinct = [cells.cell_text(cell) for cell in seen]
         for index, label in enumerate(distinct):
             if (damage := cells.damage_of_id(label)) or not label:
                 cause = f"holds '{label}', {damage}" if label else "is blank"

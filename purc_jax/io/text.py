@@ -54,7 +54,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 def decode(content: bytes, source: str, encoding: str | None = None) -> str:
     """Text with `\\n` line ends and no byte-order mark."""
-    encoding = _marked_encoding(content) or encoding
+    encoding = marked_encoding(content) or encoding
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
@@ -73,7 +73,15 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def as_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
+    """XML or JSON in any encoding, for a library that expects UTF-8."""
+    declared = re.match(rb"<\?xml[^>]*encoding=.([\w-]+)", content)
+    text = decode(content, source, encoding or (declared[1].decode() if declared else None))
+    return re.sub(r"\A\s*<\?xml[^>]*>", "", text).encode()
+
+
+def marked_encoding(content: bytes) -> str | None:
+    """The kind of Unicode that the first bytes show, if they do."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding

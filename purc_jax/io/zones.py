@@ -75,8 +75,9 @@ def with_zones(net: Network, nodes: Table) -> Network:
         return net
     name = nodes.require(NODE)
     is_new = nodes.lookup(name, node_positions(net), "node", strict=False) < 0
+    node_ids = nodes.ids(name)
     if (is_new & is_centroid).any():
-        net = with_more_nodes(net, np.unique(nodes.ids(name)[is_new & is_centroid]).tolist())
+        net = with_more_nodes(net, np.unique(node_ids[is_new & is_centroid]).tolist())
     position = nodes.lookup(name, node_positions(net), "node", strict=False)
 
     zone_of: list[Id | None] = [None] * len(nodes)

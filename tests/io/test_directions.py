@@ -28,6 +28,7 @@ def streets(write):
     "columns",
     [
         "direction 0 1 -1",
+        "direction 0 +1 −1",
         "Dir 0.0 1.0 -1.0",
         "DIR_TRAVEL B F T",
         "oneway no yes -1",

@@ -98,6 +98,17 @@ def test_layers_of_nodes_and_lines_without_ids(layer, tmp_path):
         read_network(path)
 
 
+def test_geojson_in_utf16_and_with_faulty_features(layer, write):
+    text = layer.to_json(to_wgs84=True)
+    assert read_network(write("a.json", text.encode("utf-16"))).num_links == 3
+    for old, new, message in [
+        ('"Feature"', '"feature"', "only 1 of its 2 features"),
+        ('"coordinates": [', '"coordinates": [["x"], ', "feature 1: its geometry is not valid"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_network(write("a.json", text.replace(old, new, 1)))
+
+
 def test_sqlite_values_are_read_as_stored(tmp_path):
     with closing(sqlite3.connect(tmp_path / "p.sqlite")) as base, base:
         base.execute("CREATE TABLE links (a_node INTEGER, b_node INTEGER, name NUMERIC)")
@@ -153,7 +164,7 @@ def test_openstreetmap(write):
     assert_allclose(net.geometry[link], [[10.01, 60.005], [10, 60.005], [10, 60]])
     assert_allclose(net.attributes["length"][[link, slow]], [1112, 556], 1e-3)
     assert_allclose(net.attributes["free_flow_time"][[link, slow]], [1.112, 1.112], 1e-3)
-    assert read_network(path, mode="walk").num_links == 8
+    assert read_network(write("w.osm", OSM.encode("utf-16")), mode="walk").num_links == 8
     for content in OSM[:300], OSM.replace('ref="4"', 'ref="9"'):
         with pytest.raises(InputError, match="cannot be read as OpenStreetMap"):
             read_network(write("bad.osm", content))
