@@ -1,5 +1,7 @@
 """From a table with one row a street, in any format, to a network with one link a direction."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -83,8 +85,7 @@ def assemble(streets: Streets, choices: Choices) -> Network:
         note(f"{table.source}: {len(links):,} of {every.num_links:,} links meet {choices.keep}")
     if not len(links):
         raise InputError(f"{table.source}: no link is left; check the keep and mode options")
-    if choices.keep is None:
-        _doubt_status(table)
+    _doubt_status(table, choices.keep or "")
     return build(links)
 
 
@@ -126,12 +127,12 @@ def _changes_sign(name: str, values: np.ndarray, is_gmns: bool) -> bool:
     return bool(is_slope) or (is_gmns and name.lower() in ("grade", "dir_flag"))
 
 
-def _doubt_status(table: Table) -> None:
+def _doubt_status(table: Table, keep: str) -> None:
     for name in fields.STATUS.matches(table.header, table.columns):
-        if len(set(table.text(name).tolist())) > 1:
+        if name not in keep and len(set(table.text(name).tolist())) > 1:
             warn(
                 f"{table.source}: '{name}' is not used, so every link is open; the keep option "
-                f"chooses links by a condition on it, and the columns option 'status=' keeps all"
+                "chooses links by a condition on it, and the columns option 'status=' ignores it"
             )
 
 

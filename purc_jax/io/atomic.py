@@ -1,7 +1,6 @@
 """Output files that appear whole or not at all."""
 
 import os
-import secrets
 import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -37,7 +36,7 @@ def check_output(path: PathLike, suffixes: Collection[str] | None = None) -> str
 def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a path with the same suffix to write to. It replaces `path` if the block succeeds."""
     suffix, target = check_output(path), Path(os.path.realpath(path))
-    draft = target.with_name(f".partial-{secrets.token_hex(6)}{suffix}")
+    draft = target.with_name(f".partial-{os.urandom(6).hex()}{suffix}")
     try:
         yield draft
         with open(draft, "rb+") as file:

@@ -1,22 +1,26 @@
 """A link table's columns as numbers and labels, and those that follow from others."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 
 from ..errors import InputError
 from ..network import Attributes, Lines, Network
 from . import fields
 from .geometry import lengths
-from .names import Field
+from .names import Field, name_key
 from .notices import counted, note, warn
 from .table import Table, listing
 from .units import are_degrees, metres, metres_per_hour
 
-PerLink = Float[np.ndarray, " links"]
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+PerLink: TypeAlias = 'Float[np.ndarray, " links"]'
 
 WHOLLY_BLANK = " (it is so in every row)"
 _MOST_PER_LANE = 3000  # vehicles an hour, which no lane reaches
@@ -80,7 +84,7 @@ class _Columns:
             return
         text = self.table.text(name)
         self.unusable[name] = str(self.table.number_error(int(bad.argmax()), name))
-        if (text == "").all():
+        if self.table.blank(name).all():
             self.unusable[name] += WHOLLY_BLANK
         if np.count_nonzero(bad & (text != "")) > np.count_nonzero(~bad):
             self.labels[name] = text
@@ -108,7 +112,7 @@ class _Columns:
     def complete(self, values: PerLink, *sources: Field) -> PerLink:
         """Refuse a gap, by the first of the fields that it comes from."""
         if (gaps := np.flatnonzero(np.isnan(values))).size:
-            field = next(field for field in sources if np.isnan(self.given(field)[gaps[0]]))
+            field = next((own for own in sources if np.isnan(self.given(own)[gaps[0]])), sources[0])
             if name := self.find(field) or self.table.find(field):
                 raise self.table.number_error(gaps[0], name)
             raise InputError(
@@ -185,11 +189,10 @@ class _Columns:
         speed_unit = written[1] or conventions.speed_unit
         length_unit = written[0] or (speed_unit and conventions.length_unit(length))
         if not (length_unit and speed_unit):
+            config = ", or add a config.csv with long_length and speed" * conventions.is_gmns
             raise InputError(
                 f"nothing gives their units in {self.table.source}; set the length_unit and "
-                "speed_unit options"
-                + ", or add a config.csv with long_length and speed"
-                * conventions.is_gmns
+                f"speed_unit options{config}"
             )
         how = f"length in {length_unit} / {names[1]} in {speed_unit}, as minutes"
         self.taken["free_flow_time"] = " or ".join(
@@ -201,7 +204,8 @@ class _Columns:
     def derive_capacity(self, conventions: Conventions) -> None:
         source = fields.CAPACITY if self.find(fields.CAPACITY) else fields.LANE_CAPACITY
         name, vdf, lanes = map(self.find, (source, fields.VDF_CAPACITY, fields.LANES))
-        is_usual = conventions.is_gmns and bool(lanes) and (name or "").lower() == "capacity"
+        lanes = lanes or next(iter(fields.LANES.matches(self.names, self.table.columns)), None)
+        is_usual = conventions.is_gmns and bool(lanes) and name_key(name or "") != "linkcapacity"
         is_per_lane = source is fields.LANE_CAPACITY or conventions.capacity == "per-lane"
         may_be_per_lane = bool(name) and (is_per_lane or (is_usual and not conventions.capacity))
         if not (vdf or may_be_per_lane):
@@ -216,7 +220,7 @@ class _Columns:
                 if may_be_per_lane and (is_per_lane or not self._is_total(name, own)):
                     if not vdf:
                         self.numbers["capacity_per_lane"] = own
-                    own, parts = own * self._lanes(own > 0), [vdf, f"{name} × {lanes}"]
+                    own, parts = own * self._lanes(lanes, own > 0), [vdf, f"{name} × {lanes}"]
                 else:
                     parts = [vdf, f"{name} (of the whole link)"]
                 capacity = np.where(gaps, own, capacity)
@@ -225,8 +229,8 @@ class _Columns:
 
         self.derive("capacity", "" if vdf else "is given per lane", compute)
 
-    def _lanes(self, matters: np.ndarray) -> PerLink:
-        lanes, name = self.given(fields.LANES), self.find(fields.LANES)
+    def _lanes(self, name: str | None, matters: np.ndarray) -> PerLink:
+        lanes = self.given(fields.LANES)
         if name is None:
             return self.complete(lanes, fields.LANES)
         if (blank := np.flatnonzero(np.isnan(lanes) & matters)).size:

@@ -1,11 +1,16 @@
 """What the text of a cell means: a number in any common spelling, or an id."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 import numpy as np
-from jaxtyping import Float
 
 Cell = object  # a typed cell: a number, text, None, a date, or whatever else a format has
 TEXT = np.dtypes.StringDType()

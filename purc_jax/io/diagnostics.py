@@ -1,10 +1,12 @@
 """A report on a network: what it holds, and what in it will cause trouble."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from ..network import Network
 from .attributes import WHOLLY_BLANK
@@ -12,6 +14,9 @@ from .fields import STANDARD_ATTRIBUTES
 from .notices import counted
 from .units import are_degrees
 from .zones import members_of
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int
 
 _EXAMPLES = 3
 _WIDTH = 100

@@ -1,11 +1,12 @@
 """Which way each row of a link table is open, and the columns that differ by direction."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from ..errors import InputError
 from ..network import Network
@@ -15,8 +16,11 @@ from .names import SHAPEFILE_WIDTH, Field
 from .notices import counted, note, warn
 from .table import Table, listing
 
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int
+
 CLOSED, FORWARD, BACKWARD, BOTH, UNKNOWN = range(5)
-Ways = Int[np.ndarray, " rows"]
+Ways: TypeAlias = 'Int[np.ndarray, " rows"]'
 
 TRUE, FALSE = "1 true t yes y", "0 false f no n"
 _DIRECTED = {FORWARD: TRUE, BOTH: FALSE}
@@ -124,6 +128,13 @@ def open_ways(table: Table, net: Network, pairs: Sequence[Pair]) -> Ways:
                 f"{table.place(rows[0])}: '{other}' disagrees with '{name}' about the direction of "
                 f"{counted(len(rows), 'row')}, and is not used"
             )
+    two_way = (ways == BOTH) & (net.tail != net.head)
+    doubled = two_way & ~_lack_mirror(net, two_way, among=two_way)
+    if doubled.sum() > two_way.sum() / 4 and name not in table.columns.values():
+        warn(
+            f"{table.place(int(doubled.argmax()))}: '{name}' makes {doubled.sum():,} rows two-way "
+            "whose reverse is a row as well, so those streets may count twice"
+        )
     counts = np.bincount(ways, minlength=UNKNOWN)
     words = {BOTH: "two-way", FORWARD: "forward", BACKWARD: "backward", CLOSED: "closed"}
     if counts[FORWARD] < len(ways):
@@ -167,7 +178,7 @@ def _if_meant(table: Table, net: Network, name: str, field: Field, is_settled: b
             strange = sorted(set(np.array(words)[codes == UNKNOWN]))
             warn(
                 f"{table.source}: '{name}' holds {listing(strange, 3)}, which tells no direction, "
-                "so every row is one-way as it stands"
+                "and is not used"
             )
         return None
     ways = _coded(table, name, field)

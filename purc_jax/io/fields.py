@@ -142,6 +142,9 @@ STEP_FROM = _rule(
     "Where the step starts; if it is the same all through each trip, where the trip does.")
 STEP_TO = _rule("routes", "to", "to_node to_node_id b_node v", "target", "Likewise.")
 STEP_KEY = _rule("routes", "key", "", "", "The network's `key` of the link.")
+STEP_DIRECTION = _rule(
+    "routes", "direction", "", "source_direction | dir",
+    "1 or AB along the link's row, and -1 or BA against it.")
 ORDER = _rule(
     "routes", "order", "seq sequence step", "", "The order of the steps, if not that of the rows.")
 WEIGHT = _rule("routes", "weight", "sampling_weight", "", "A sampling weight.")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from ..errors import InputError, import_extra
 from ..network import Lines, Network
@@ -15,6 +15,9 @@ from .fields import DIR_FLAG, GEOMETRY
 from .notices import counted, warn
 from .table import Table
 from .units import DEGREES, METRES_PER_DEGREE, are_degrees
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 _WKT = re.compile(r"(?:SRID=\d+;)?(?:(?:MULTI)?LINESTRING|POINT)\s*Z?M?\s*(\(.*\))", re.I | re.S)
 _HEXADECIMAL = re.compile(r"0[01][0-9A-Fa-f]{40,}")

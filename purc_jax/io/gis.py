@@ -40,12 +40,17 @@ def read_layer(
     file = content if is_in_memory else os.path.abspath(path)
     with _reading(path) as coerced:
         layers = {name: str(kind) for name, kind in pyogrio.list_layers(file)}
-        about = {name: pyogrio.read_info(file, layer=name) for name in layers}
+        # GDAL names a layer in memory anew each time, so layers go by their number.
+        about = {name: pyogrio.read_info(file, layer=at) for at, name in enumerate(layers)}
         headers = {name: [*own["fields"], own["fid_column"]] for name, own in about.items()}
         layer = _choose_layer(path, layers, headers, expect, columns, layer)
         check_size(path, about[layer]["features"] * len(headers[layer]), "cells")
         meta, ids, shapes, fields = pyogrio.raw.read(
-            file, layer=layer, encoding=encoding, return_fids=True, datetime_as_string=True
+            file,
+            layer=list(layers).index(layer),
+            encoding=encoding,
+            return_fids=True,
+            datetime_as_string=True,
         )
     if suffix_of(path) == ".shp":
         _check_shapefile(path, list(meta["fields"]))
@@ -78,7 +83,7 @@ def read_geojson(path: str, content: bytes) -> Table:
             raise InputError(f"{path}: only {len(table)} of its {len(features)} features are valid")
         for row in np.flatnonzero(table.blank("geometry")):
             if features[row].get("geometry"):
-                raise table.error(row, "its geometry is not valid")
+                raise table.error(int(row), "its geometry is not valid")
     return table
 
 

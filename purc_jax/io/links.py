@@ -1,12 +1,13 @@
 """Tables with one row a link: the nodes that they join, or flows on a known network."""
 
+from __future__ import annotations
+
 import dataclasses
 import re
 from collections import defaultdict, deque
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from ..errors import InputError
 from ..network import Lines, Network
@@ -16,6 +17,9 @@ from .nodes import points_of
 from .notices import note, warn
 from .rows import refuse_row_of_sums
 from .table import Table
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d 00:00:00")
 

@@ -22,6 +22,22 @@ _TUPLE = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 Lists = list[list[str]]
 
 
+def without_idle_columns(table: Table) -> Table:
+    """Beside another column of steps, one that is blank or only counts the steps is passed over."""
+    single = fields.LINK_INDEX, fields.STEP_LINK_ID, fields.STEP_NODE
+    whole = fields.LINKS, fields.NODES, fields.PATH
+    given = {own: name for own in (*single, *whole) if (name := table.find(own))}
+    blank = [own for own, name in given.items() if table.blank(name).all()]
+    counts = [
+        own
+        for own, name in given.items()
+        if own in whole and np.strings.isdecimal(table.text(name)).all()
+    ]
+    idle = next((own for own in (blank + counts, blank) if len(own) < len(given)), [])
+    chosen = {own.name: "" for own in idle if own.name not in table.columns}
+    return dataclasses.replace(table, columns={**table.columns, **chosen})
+
+
 def one_row_a_step(table: Table, net: Network) -> Table:
     """The table with each list spread over rows, and without the rows that name no step."""
     position = node_positions(net)
@@ -30,10 +46,6 @@ def one_row_a_step(table: Table, net: Network) -> Table:
         "link_id": (fields.LINKS, fields.STEP_LINK_ID, is_link_id(net)),
         "node": (fields.NODES, fields.STEP_NODE, lambda cell: position_of(cell, position) >= 0),
     }
-    given = {own: name for kind in kinds.values() for own in kind[:2] if (name := table.find(own))}
-    unfilled = {own.name: "" for own, name in given.items() if table.blank(name).all()}
-    if len(unfilled) < len(given):  # tools write every column of their schema
-        table = dataclasses.replace(table, columns={**table.columns, **unfilled})
     lists: dict[str, tuple[str, Lists]] = {}
     for kind, (whole, single, is_id) in kinds.items():
         name = table.find(whole) if whole is not single else None
@@ -46,14 +58,18 @@ def one_row_a_step(table: Table, net: Network) -> Table:
             lists[kind] = name, _split_lists(table, name, is_id)
     if lists:
         return _spread(table, lists)
-    names = [name for _, single, _ in kinds.values() if (name := table.find(single))]
-    if not names and not (table.find(fields.STEP_FROM) and table.find(fields.STEP_TO)):
+    for _, single, is_id in kinds.values():
+        if name := table.find(single):
+            words = [word for word in BLANKS if is_id(word)]
+            is_empty = table.blank(name) & ~np.isin(table.text(name), np.array(words, TEXT))
+            return _without(table, is_empty, "row", name)
+    if not (table.find(fields.STEP_FROM) and table.find(fields.STEP_TO)):
         raise InputError(
             f"{table.source} needs a column node, nodes, link_id, links or link_index, or from and "
             f"to; its columns are: {listing(table.header)}. Name one with the columns option, as "
             "in link_id=NAME"
         )
-    return _without(table, table.blank(names[0]), "row", names[0]) if names else table
+    return table
 
 
 def _spread(table: Table, lists: dict[str, tuple[str, Lists]]) -> Table:
@@ -103,7 +119,9 @@ def _without(table: Table, is_empty: np.ndarray, noun: str, name: str) -> Table:
 
 def _split_lists(table: Table, name: str, is_id: Callable[[str], bool]) -> Lists:
     """The ids in each cell. An id may itself hold a separator, such as a space."""
-    cells = ["" if cell in BLANKS else cell for cell in table.text(name).tolist()]
+    cells = [
+        "" if cell in BLANKS and not is_id(cell) else cell for cell in table.text(name).tolist()
+    ]
     lists = [cell for cell in set(cells) if cell and not is_id(cell) and cell[0] not in "[({"]
     present = [mark for mark in _SEPARATORS if any(mark in cell[1:] for cell in lists)]
 

@@ -1,10 +1,12 @@
 """Which links a mode of travel may use."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool
 
 from ..errors import InputError
 from .cells import BLANKS
@@ -12,6 +14,9 @@ from .fields import USES
 from .names import name_key
 from .notices import counted, note, warn
 from .table import Table, listing
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool
 
 EVERY_MODE = "all"
 _SYNONYMS = {
@@ -58,12 +63,14 @@ def usable(table: Table, mode: str | None, groups: Groups) -> Bool[np.ndarray, "
 
     is_open = rows_where(lambda cell: cell not in BLANKS or name_key(name) != "tsysset")
     if not is_open.all():
-        note(f"{table.source}: {counted((~is_open).sum(), 'link')} with a blank {name} are closed")
+        note(f"{table.source}: a blank {name} closes {counted((~is_open).sum(), 'link')}")
     if mode == EVERY_MODE:
         return is_open
     allowed = is_open & rows_where(lambda cell: _allows(name, cell, mode or "auto", groups))
     if mode is None:
-        if allowed.any() and (barred := is_open & ~allowed).any():
+        barred = is_open & ~allowed
+        is_mixed = allowed.any() or (len(set(cells)) > 1 and name_key(name) != "highway")
+        if barred.any() and is_mixed:
             warn(
                 f"{table.source}: by '{name}', {barred.sum():,} of {is_open.sum():,} links are not "
                 "for cars, but all are kept; set the mode option to auto, another use, or all"

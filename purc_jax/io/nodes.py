@@ -1,18 +1,23 @@
 """Tables with one row a node."""
 
+from __future__ import annotations
+
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 
 from ..errors import InputError
 from ..network import Network
-from .fields import CENTROID, GEOMETRY, NODE, NODE_TYPE, ZONE, X, Y
+from .fields import CENTROID, NODE, NODE_TYPE, ZONE, X, Y
 from .geometry import shapes_of
 from .notices import note, warn
 from .table import Table, listing, node_positions
 from .zones import with_zones
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 def node_file_beside(path: Path) -> Path | None:
@@ -27,7 +32,7 @@ def node_file_beside(path: Path) -> Path | None:
 
 def with_node_table(net: Network, nodes: Table, is_required: bool) -> Network:
     """The network with a table's zones and coordinates. If required, it must have one of them."""
-    has_points = (nodes.find(X) and nodes.find(Y)) or GEOMETRY.matches(nodes.header, {})
+    has_points = (nodes.find(X) and nodes.find(Y)) or shapes_of(nodes)
     has_zones = any(own.matches(nodes.header, nodes.columns) for own in (ZONE, CENTROID, NODE_TYPE))
     if has_points or (is_required and not has_zones):
         coordinates = coordinates_from_table(nodes, net)

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Unpack
 
 import numpy as np
-from jaxtyping import Float
 
 from ..errors import InputError
 from ..network import Network
@@ -50,6 +49,7 @@ from .zones import members_of, with_numbered_zones
 
 if TYPE_CHECKING:
     import networkx as nx
+    from jaxtyping import Float
 
     from ..demand import Trips
 
@@ -109,11 +109,11 @@ def read_network(
             "the through_zones option lets routes cross them"
         )
     choices = Choices(fill, mode, keep, capacity, length_unit, speed_unit)
-    net = assemble(dataclasses.replace(streets, net=net), choices)
+    net = assemble(dataclasses.replace(streets, net=net.replace(crs=crs or net.crs)), choices)
     if net.crs == DEGREES and net.coordinates is not None and (np.abs(net.coordinates) > 360).any():
         net = net.replace(crs=None)  # GeoJSON that names no projection passes for degrees
     _summarise(streets.table.source, net)
-    return net.replace(crs=crs) if crs else net
+    return net
 
 
 def _streets(

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..network import Id, Network
-from . import fields, steps
+from . import fields, steps, walks
 from .fields import check_choices, fields_of
-from .lists import one_row_a_step
+from .lists import one_row_a_step, without_idle_columns
 from .names import Field
 from .notices import counted, note, silence, warn
 from .sources import Source, TableOptions, read_table
@@ -23,6 +23,8 @@ from .write import write_table
 
 if TYPE_CHECKING:
     from ..demand import Routes
+
+_ROWS_TO_TRY = 500
 
 
 def read_routes(
@@ -43,7 +45,8 @@ def read_routes(
     table = read_table(source, expect=(fields.TRIP,), **options)
     if not len(table):
         raise InputError(f"{table.source} has no routes")
-    table = _with_meaning_of_path(table.filled(fill, [fields.WEIGHT, fields.ROUTE_VOLUME]), net)
+    table = without_idle_columns(table.filled(fill, [fields.WEIGHT, fields.ROUTE_VOLUME]))
+    table = _with_meaning_of_path(table, net)
     table.note_columns(field for field in fields_of("routes") if field is not fields.PATH)
     return _routes(table, net)
 
@@ -58,10 +61,10 @@ def _with_meaning_of_path(table: Table, net: Network) -> Table:
         trial = dataclasses.replace(table, columns={**table.columns, kind: name})
         try:
             with silence():
-                _routes(trial, net)
+                _routes(trial.take(np.arange(min(len(table), _ROWS_TO_TRY))), net)
             readings.append(trial)
         except InputError as error:
-            faults.append(f"as {kind}: {error}")
+            faults.append(f"as {kind}, {str(error).removeprefix(table.source + ', ')}")
     if len(readings) != 1:
         problem = (
             "could list links or nodes" if readings else f"gives no routes ({'; '.join(faults)})"
@@ -142,11 +145,13 @@ def _steps(
     if ends:
         clues.append(steps.by_ends(table, ends, net))
     if not clues:
-        rows, nodes = steps.distinct_nodes(table, table.require(fields.STEP_NODE), trip, net)
+        rows, nodes = walks.distinct_nodes(table, table.require(fields.STEP_NODE), trip, net)
         return rows, net.node_ids[nodes], True
     clue = reduce(lambda one, other: steps.narrow(table, one, other, net), clues)
     if key and (ends or "key" in net.attributes):
         clue = steps.with_key(table, clue, key, net)
+    if name := table.find(fields.STEP_DIRECTION):
+        clue = steps.with_direction(table, clue, name, net)
     if node:
         clue = steps.sift(
             table,
@@ -156,7 +161,7 @@ def _steps(
             lambda link, at: at in (net.tail[link], net.head[link]),
             net,
         )
-    return *steps.follow(table, clue, trip, trip_ids, trip_ends, net), False
+    return *walks.follow(table, clue, trip, trip_ids, trip_ends, net), False
 
 
 def _ends(

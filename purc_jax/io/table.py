@@ -1,20 +1,25 @@
 """The table under every format: named columns whose cells know where they came from."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
 from ..network import Id, Network, id_array
 from . import cells
 from .names import Field, accepted
 from .notices import note, warn
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

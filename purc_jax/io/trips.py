@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 
 from ..errors import InputError
 from ..network import Network
@@ -21,6 +20,8 @@ from .table import Table, listing
 from .zones import Axis, members_of, spread, trip_ends
 
 if TYPE_CHECKING:
+    from jaxtyping import Float
+
     from ..demand import Trips
 
 Fill = Mapping[str, float] | None
@@ -72,7 +73,7 @@ def _volume_column(table: Table) -> str | None:
         for name in table.header
         if name not in ends
         and not (_ANY_ID.fullmatch(name) or _TRIP_ID.fullmatch(name_key(name)))
-        and _holds_numbers(table, name)
+        and (name_key(name) in _AMOUNTS or _holds_numbers(table, name))
     ]
     amounts = [name for name in others if not _TIME.search(name_key(name))]
     advice = (

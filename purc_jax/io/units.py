@@ -1,14 +1,18 @@
 """Units of length and speed, and what coordinates say about them."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ..errors import InputError
 from ..network import Network
 from .names import name_key
 from .notices import warn
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 DEGREES = "EPSG:4326"
 METRES_PER_DEGREE = 111_200

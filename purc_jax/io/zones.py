@@ -1,10 +1,12 @@
 """Zones: which nodes they have, and what the ids in a trip table stand for."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from ..errors import InputError
 from ..network import Id, Network, id_array
@@ -15,6 +17,9 @@ from .limits import check_size
 from .names import name_key
 from .notices import counted, note, warn
 from .table import Table, listing, node_positions
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int
 
 Members = Mapping[Id, Sequence[int]]
 """The node positions of each zone."""

@@ -104,6 +104,11 @@ def test_a_row_for_each_direction_is_not_doubled(write):
     assert links_of(net) == [(1, 2), (2, 1)]
 
 
+def test_streets_that_may_count_twice_are_pointed_out(write):
+    with pytest.warns(InputWarning, match="line 2: 'directed' makes 2 rows two-way whose reverse"):
+        assert read_network(write("a.csv", "a,b,directed\n1,2,0\n2,1,0\n")).num_links == 4
+
+
 def test_osmnx_streets_run_from_from_to_to(write):
     net = read_network(write("a.csv", "u,v,oneway,from,to\n1,2,True,2,1\n2,3,False,2,3\n"))
     assert links_of(net) == [(2, 1), (2, 3), (3, 2)]
@@ -117,6 +122,7 @@ def test_osmnx_streets_run_from_from_to_to(write):
         ("directed,oneway 1,no 1,yes 1,yes", "line 2: 'oneway' disagrees with 'directed'"),
         ("count_ab,count_ba 1,2 3,4 5,6", "'count_ba' is not taken to open a direction"),
         ("dir 1  1", "line 3: a blank 'dir' is taken as forward"),
+        ("modes a ap p", "3 of 3 links are not for cars"),
         ("active 1 0 1", "'active' is not used"),
         ("link_type road centroid_connector road", "no node is a centroid"),
     ],

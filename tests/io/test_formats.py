@@ -20,7 +20,7 @@ from purc_jax.io import InputWarning, read_network
 
 from .listing import links_of
 
-pytestmark = pytest.mark.filterwarnings("error::purc_jax.io.InputWarning")
+pytestmark = pytest.mark.filterwarnings("error::purc_jax.io.InputWarning", "ignore:.*Invalid coord")
 
 BEND = [[500000, 6100000], [500300, 6100000], [500300, 6100400]]
 SPUR = [[500300, 6100400], [500300, 6100500]]

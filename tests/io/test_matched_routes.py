@@ -35,6 +35,7 @@ def read(write):
         'trip,edges\n1,"[np.int64(10), np.int64(14), np.int64(12)]"\n2,[np.int64(13)]\n',
         'trip,edge_ids\n1,"{10,14,12}"\n2,{13}\n',
         "trip,links,nodes\n1,10 14 12,\n2,13,\n",
+        "path,links\n10 14 12,3\n13,1\n",
         "path,len\n10_14_12,3\n13,1\n",
         "links,from_node,to_node\n10|14|12,1,4\n13,1,3\n",
         'trip,edges\n1,"[(1, 2, 0), (2, 3, 1), (3, 4, 0)]"\n2,"[(1, 3, 0)]"\n',
@@ -85,6 +86,7 @@ def test_two_way_ids(read, ids, nodes):
 def test_a_lone_two_way_id_needs_more(read):
     net = read_network(STREETS)
     assert read("trip,link_id,from_node,to_node\n1,1,2,1\n", net) == [[4]]
+    assert read("trip,link_id,direction\n1,1,-1\n2,1,1\n", net) == [[4], [0]]
     with pytest.raises(InputError, match="line 2: trip 1: link_id 1 is ambiguous"):
         read("trip,link_id\n1,1\n", net)
 
@@ -94,6 +96,10 @@ def test_a_step_for_each_gps_point(read, steps):
     name, *cells = steps.split()
     with pytest.warns(InputWarning, match="line 3: a step repeats the one before"):
         assert read(f"trip,{name}\n" + "".join(f"1,{cell}\n" for cell in cells)) == [[3, 2]]
+
+
+def test_a_node_may_be_called_like_a_blank(read):
+    assert read("trip,node\n1,NA\n1,EU\n", Network.from_links(["NA"], ["EU"])) == [[0]]
 
 
 def test_a_loop_that_is_driven_twice_stays(read):
