@@ -98,6 +98,16 @@ def test_bad_options(flag, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("absent", "message"), [("capacity", "--fill capacity=VALUE"), ("free_flow_time", "--cost")]
+)
+def test_a_missing_column_names_its_options(absent, message, capsys):
+    Path("trips.csv").write_text("o,d,trips\n1,3,20\n")
+    flags = ["--keep", "'class' == 'street'", f"--column={absent}="]
+    assert main(["assign", "links.csv", "trips.csv", *flags]) == 1
+    assert message in capsys.readouterr().err
+
+
 def test_info_with_a_filter_loads_no_jax():
     script = (
         "import sys; from purc_jax.cli import main; main(sys.argv[1:]); print('jax' in sys.modules)"

@@ -87,7 +87,7 @@ def assign(options: Namespace) -> None:
     trips = files.trips(net)
     scope, volume = Scope(net, trips.od, trips.attributes), np.asarray(trips.volume)
     cost, h = model.read_model(options, scope, volume)
-    weight, link_cost = model.value_of_time(options, scope), model.congestion(net, cost)
+    link_cost, weight = model.congestion(net, cost), model.value_of_time(options, scope)
     free_time = np.asarray(link_cost.free_flow_time)
     if isinstance(cost, purc.LinearCost):
         weight = np.ones(len(trips)) if weight is None else weight

@@ -32,10 +32,20 @@ SCALE_FLOOR = 0.01  # of the median: too small to sway a route, large enough to 
 def read_model(
     options: Namespace, scope: Scope, volume: np.ndarray | None = None
 ) -> tuple[np.ndarray | LinearCost, AbstractPerturbation]:
+    if options.cost is None:
+        _require(scope.net, DEFAULT_COST, "the default cost; give --cost, such as --cost length")
     cost = scope.cost(options.cost or DEFAULT_COST)
     print(f"cost: {options.cost or DEFAULT_COST + ' (the default)'}")
     show_attributes(scope)
     return cost, read_perturbation(options, scope, mean_cost(cost, volume))
+
+
+def _require(net: Network, name: str, advice: str) -> None:
+    if name not in net.attributes and name not in net.attributes.unusable:
+        raise InputError(
+            f"the network has no column '{name}', {advice}, or name it with --column {name}=NAME; "
+            f"its numeric columns are: {', '.join(net.attributes) or 'none'}"
+        )
 
 
 def show_attributes(scope: Scope) -> None:
@@ -54,6 +64,8 @@ def mean_cost(cost: np.ndarray | LinearCost, volume: np.ndarray | None) -> np.nd
 
 def congestion(net: Network, cost: np.ndarray | LinearCost) -> BPR:
     """The delays, on top of a cost that all travelers share. An infinite time closes a link."""
+    for name in "free_flow_time", "capacity":
+        _require(net, name, f"which delays need; give all links one with --fill {name}=VALUE")
     columns = net.attributes
     is_open = columns["free_flow_time"] < np.inf
     time = np.where(is_open, columns["free_flow_time"], 0)

@@ -36,8 +36,10 @@ def read_layer(
 ) -> Table:
     """A layer's fields, with its shapes in the column `geometry`. Features count from 1."""
     pyogrio = import_extra("pyogrio", "gis")
-    is_in_memory = Path(path).suffix.lower() != suffix_of(path) or content.startswith(b"{")
-    file = content if is_in_memory else os.path.abspath(path)
+    is_geojson = content.startswith(b"{")
+    if not is_geojson and Path(path).suffix.lower() != suffix_of(path):
+        raise InputError(f"{path} is a packed GIS file; unpack it")
+    file = content if is_geojson else os.path.abspath(path)
     with _reading(path) as coerced:
         layers = {name: str(kind) for name, kind in pyogrio.list_layers(file)}
         # GDAL names a layer in memory anew each time, so layers go by their number.
@@ -58,7 +60,7 @@ def read_layer(
         name: values if values.dtype.kind in "biuf" else typed_column(values.tolist())
         for name, values in zip(meta["fields"], fields, strict=True)
     }
-    if coerced and content.startswith(b"SQLite") and not is_in_memory:
+    if coerced and content.startswith(b"SQLite"):
         named |= _stored_columns(path, layer, sorted(coerced.keys() & named.keys()), ids)
     elif coerced:
         warn(f"{path}: {next(iter(coerced.values()))}")

@@ -226,6 +226,7 @@ def test_visum(write):
         ("a.gr", "c roads\np sp 2 1\n", "a DIMACS graph"),
         ("a.aem", b"\1\0\0\0\0\0", "an AequilibraE matrix"),
         ("a.zip", b"PK\x03\x04 links.csv", "an archive without a shapefile"),
+        ("a.gpkg.bz2", bz2.compress(b"SQLite format 3\0"), "a packed GIS file"),
         ("a.gpkg", b"SQLite format 3\0 cut", "damaged"),
         ("a.geojson", '{"type": "FeatureCollection", "features": [{', "damaged"),
         ("a.graphml", "<graphml><graph", "damaged"),
