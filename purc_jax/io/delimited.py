@@ -20,6 +20,7 @@ from .table import Table
 _DELIMITERS = "\t;|, "
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
+_LONGEST_CELL = 2**24  # a geometry may well exceed the default of the csv module
 _ROWS_PER_BLOCK = 2**16
 
 
@@ -27,6 +28,7 @@ def read_delimited(
     source: str, text: str, expect: Sequence[Field], columns: Mapping[str, str]
 ) -> Table:
     """The table in a delimited text."""
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     delimiter = max(_DELIMITERS, key=lambda mark: _fit(source, text, mark, expect, columns))
     table = table_from_rows(source, _rows(source, text, delimiter), expect, columns)
     # Semicolons come from the countries that write 1.234 for a thousand and more.

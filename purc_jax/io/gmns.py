@@ -1,7 +1,8 @@
 """GMNS, the General Modeling Network Specification: a folder of link, node and config tables."""
 
-import dataclasses
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,9 @@ from .assemble import Streets
 from .cells import TEXT
 from .fields import FROM, GEOMETRY, NODE, ZONE
 from .links import link_ends
-from .modes import Groups
 from .names import Field, name_key
 from .nodes import with_node_table
+from .notices import warn
 from .rows import refuse_row_of_sums
 from .sources import TableOptions, read_table
 from .table import Table, node_positions, position_of
@@ -61,16 +62,29 @@ def read_gmns(folder: Path, links: Table, options: TableOptions) -> Streets:
 
     nodes = read_table(required_file(folder, "node"), (NODE,), **options)
     net = with_node_table(_topology(links, nodes), nodes, is_required=False)
-    if members_of(net) and (zones := table("zone", ZONE)):
-        net = _with_declared_zones(net, zones)
-    config = table("config", _UNITS[0])
-    *units, crs = (_setting(config, field) for field in (*_UNITS, _CRS))
-    if links.find(_GEOMETRY_ID) and (shapes := table("geometry", _GEOMETRY_ID)):
-        links = _with_shapes(links, shapes)
-    streets = Streets(
-        links, net.replace(crs=_projection(crs or "")), link_ends(links), is_gmns=True
-    )
-    return dataclasses.replace(streets, units=Units(*units), groups=_groups(table("use_group")))
+    units, crs, groups = Units(), "", {}
+    with _optional("zone"):
+        if members_of(net) and (zones := table("zone", ZONE)):
+            net = _with_declared_zones(net, zones)
+    with _optional("config"):
+        if config := table("config", _UNITS[0]):
+            units = Units(*(_setting(config, field) for field in _UNITS))
+            crs = _setting(config, _CRS)
+    with _optional("geometry"):
+        if links.find(_GEOMETRY_ID) and (shapes := table("geometry", _GEOMETRY_ID)):
+            links = _with_shapes(links, shapes)
+    with _optional("use_group"):
+        groups = _groups(table("use_group"))
+    net = net.replace(crs=_projection(crs))
+    return Streets(links, net, link_ends(links), units=units, groups=groups, is_gmns=True)
+
+
+@contextmanager
+def _optional(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        warn(f"the network is read without {name}.csv: {error}")
 
 
 def _topology(links: Table, nodes: Table) -> Network:
@@ -105,9 +119,8 @@ def _with_declared_zones(net: Network, zones: Table) -> Network:
     return with_members(net, members)
 
 
-def _setting(config: Table | None, field: Field) -> str | None:
-    name = config.find(field) if config else None
-    return config.text(name)[0] or None if config and name else None
+def _setting(config: Table, field: Field) -> str:
+    return config.text(name)[0] if (name := config.find(field)) else ""
 
 
 def _projection(crs: str) -> str | None:
@@ -126,7 +139,7 @@ def _with_shapes(links: Table, shapes: Table) -> Table:
     return links.with_columns({own or GEOMETRY.name: cells})
 
 
-def _groups(table: Table | None) -> Groups:
+def _groups(table: Table | None) -> dict[str, list[str]]:
     if not table or not (table.find(_GROUP) and table.find(_USES)):
         return {}
     names, uses = (np.strings.lower(table.text(table.require(field))) for field in (_GROUP, _USES))

@@ -43,7 +43,6 @@ LINK_COLUMNS = [
 NODE_COLUMNS = ["node", "x", "y"]
 FLOW_COLUMNS = ["from", "to", "volume", "cost"]
 
-_MOST_ZONES_WITHOUT_LINKS = 100_000  # a count in the header must not allocate much
 _TAG = re.compile(r"<([^>]*)>(.*)")
 _ORIGIN = re.compile(r"origin\s*(\S+)", re.IGNORECASE)
 
@@ -89,7 +88,7 @@ class TntpFile:
             )
         for name in table.require(FROM), table.require(TO):
             table.numbers(name)
-        net = _with_declared_zones(topology(table), self._declared("NUMBER OF ZONES"), self.source)
+        net = _with_declared_zones(topology(table), self._declared("NUMBER OF ZONES"))
         numbers = np.array([float(node) for node in net.node_ids.tolist()])
         first_through = self._declared("FIRST THRU NODE")
         zones = np.flatnonzero(numbers <= (self._declared("NUMBER OF ZONES") or -math.inf))
@@ -220,14 +219,13 @@ class TntpFile:
             warn(f"{self.source}: {mismatch}")
 
 
-def _with_declared_zones(net: Network, count: float | None, source: str) -> Network:
-    """A zone without links is still a zone, whose trips are unreachable."""
+def _with_declared_zones(net: Network, count: float | None) -> Network:
+    """A zone without links is still a zone, unless the file numbers its zones in some other way."""
     if not count or net.node_ids.dtype.kind != "i":
         return net
-    if count > net.num_nodes + _MOST_ZONES_WITHOUT_LINKS:
-        warn(f"{source}: <NUMBER OF ZONES> is far above the number of nodes")
-        return net
     first = 0 if net.node_ids[0] == 0 else 1
+    if 2 * np.count_nonzero(net.node_ids < first + count) < count:
+        return net
     return with_more_nodes(net, np.setdiff1d(first + np.arange(int(count)), net.node_ids).tolist())
 
 

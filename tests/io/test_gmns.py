@@ -100,6 +100,12 @@ def test_derived_columns_inherit_bad_cells(folder):
         net.attributes["free_flow_time"]
 
 
+def test_a_faulty_optional_table_is_passed_over_aloud(folder, write):
+    write("town/zone.csv", f"zone_id,boundary\n101,{'9 ' * 100_000}\n,x\n")
+    with pytest.warns(InputWarning, match="without zone.csv: .* line 3: column 'zone_id' is blank"):
+        assert read_network(folder()).num_links == 3
+
+
 def test_blank_lanes_and_speeds(folder):
     path = folder(link=LINKS.replace("30,900,1", ",900,"))
     with pytest.warns(InputWarning, match="line 3: 'lanes' is blank on 1 link, and taken as 1"):

@@ -169,5 +169,6 @@ def test_a_declared_zone_without_links_is_a_node_of_its_own(write):
     assert (net.node_ids.tolist(), net.zones) == ([1, 2, 7, 3], {1: 0, 2: 1, 3: 3})
     trips = read_trips(write("t.tntp", TRIPS.replace("2 : 10.5", "3 : 10.5")), net)
     assert trips_of(trips, net)[1] == (1, 3, 10.5)
-    with pytest.warns(InputWarning, match="far above the number of nodes"):
-        read_network(write("a.tntp", NETWORK.replace("ZONES> 2", "ZONES> 1000000000000")))
+    for count in 7, 10**12:  # most of these would be missing, so zones are not numbered from 1
+        path = write("a.tntp", NETWORK.replace("ZONES> 2", f"ZONES> {count}"))
+        assert read_network(path).num_nodes == 3
