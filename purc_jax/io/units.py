@@ -1,12 +1,21 @@
 """Units of length and speed, and what coordinates say about them."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
-from jaxtyping import Float
 
 from ..errors import InputError
-from .fields import name_key
+from ..network import Network
+from .names import name_key
+from .notices import warn
 
-_METRES_PER_DEGREE = 111_200
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+DEGREES = "EPSG:4326"
+METRES_PER_DEGREE = 111_200
 _METRES = {
     "mile miles mi": 1609.344,
     "km kilometer kilometers kilometre kilometres": 1000.0,
@@ -39,10 +48,12 @@ def _size(unit: str, sizes: dict[str, float], quantity: str) -> float:
     raise InputError(f"'{unit}' is not a known unit of {quantity}; those are {known}")
 
 
-def are_degrees(coordinates: Float[np.ndarray, "nodes 2"]) -> bool:
+def are_degrees(coordinates: Float[np.ndarray, "nodes 2"], crs: str | None = None) -> bool:
     """Whether coordinates pass for the longitudes and latitudes of a region."""
     known = coordinates[np.isfinite(coordinates).all(axis=1)]
     in_range = len(known) > 0 and (np.abs(known) <= (180, 90)).all()
+    if in_range and crs is not None and crs.upper() == DEGREES:
+        return True
     # A drawing on a grid is in range too, but has round numbers.
     return bool(in_range and np.ptp(known, axis=0).max() < 60 and (2 * known % 1 != 0).any())
 
@@ -52,4 +63,40 @@ def ground_scale(coordinates: Float[np.ndarray, "nodes 2"]) -> Float[np.ndarray,
     if not are_degrees(coordinates):
         return np.ones(2)
     latitude = np.radians(np.nanmedian(coordinates[:, 1]))
-    return _METRES_PER_DEGREE * np.array([np.cos(latitude), 1])
+    return METRES_PER_DEGREE * np.array([np.cos(latitude), 1])
+
+
+class Units(NamedTuple):
+    """The units that a source states, as GMNS does in `config.csv`."""
+
+    long_length: str | None = None
+    short_length: str | None = None
+    speed: str | None = None
+
+    def of_lengths(self, source: str, length: np.ndarray, net: Network) -> str | None:
+        """`long_length`, as specified, unless the coordinates show that `short_length` was used."""
+        long, short = self.long_length, self.short_length
+        if not long or net.coordinates is None:
+            return long
+        steps = (net.coordinates[net.head] - net.coordinates[net.tail]) * ground_scale(
+            net.coordinates
+        )
+        straight = np.hypot(*steps.T)
+        if not (measured := (straight > 0) & (length > 0)).any():
+            return long
+        ratio = np.median(length[measured] / straight[measured])
+
+        def fits(unit: str) -> bool:
+            # Wide enough for winding roads, and for a projection in feet.
+            return bool(0.2 < ratio * metres(unit) < 5)
+
+        if fits(long):
+            return long
+        is_short = bool(short and fits(short))
+        unit = short if short and is_short else long
+        warn(
+            f"{source}: config.csv gives '{long}' for lengths, but the node coordinates "
+            + (f"show '{short}'" if is_short else "do not fit that")
+            + f"; free_flow_time is computed with '{unit}'. The length_unit option settles it"
+        )
+        return unit
