@@ -118,8 +118,8 @@ def _by_probing(
         )
 
     shapes = [shape_of(*divmod(int(at), links)) for at in order[is_first]]
-    table = table.reshape(offset.shape if len(order) > 1 else (1, 1))
-    return Tabulation(offset, scale, table, usable, at_zero), shapes, None
+    by_link = table.reshape(offset.shape if len(order) > 1 else (1, 1))
+    return Tabulation(offset, scale, by_link, usable, at_zero), shapes, None
 
 
 def _marginals(h: AbstractPerturbation, flows: Array, link: Array) -> Array:

@@ -13,7 +13,7 @@ from .descent import ROUNDING, Model, drop_dead_ends, shift_potentials
 from .segments import Segments, Size
 from .shape import Tables
 
-MOST_STEPS = 100  # and more for each segment, as a step may bring only one into use
+MOST_STEPS = 500  # the usual number is 5, and kinks with scales 1e12 apart take up to 100
 CLOSE_ENOUGH = 0.3  # the share of the dual's slope that a line search may leave
 
 
@@ -96,12 +96,12 @@ def _slope_lost(g: Segments, m: Model, size: Size, t: Tables, length: float) -> 
 def _step_length(
     g: Segments, m: Model, size: Size, t: Tables, rate: float, overshoot: float
 ) -> float:
-    """Find where the dual stops rising, by secants and halvings in turn."""
+    """Find where the dual stops rising, by secants and halvings in turn; 0 if rounding hides it."""
     low, at_low, high, at_high, length = 0.0, 1.0, np.inf, 0.0, 1.0
     for tries in range(100):
         left = 1.0 - _slope_lost(g, m, size, t, length) / rate
-        if -overshoot <= left <= CLOSE_ENOUGH or tries == 99 or low > 1e3:
-            break
+        if -overshoot <= left <= CLOSE_ENOUGH or low > 1e3:
+            return length
         if left > 0.0:
             low, at_low = length, left
         else:
@@ -112,14 +112,14 @@ def _step_length(
             length = low + (high - low) * at_low / (at_low - at_high)
         else:
             length = np.sqrt(low * high) if 0.0 < 8 * low < high else (low + high) / 2
-    return length
+    return 0.0
 
 
 @step
 def ascend(g: Segments, m: Model, size: Size, t: Tables, tol: float) -> bool:
     """Newton's method with a line search. True if the flows come to conserve within `tol`."""
     _start(g, m, size, t)
-    for steps in range(MOST_STEPS + 4 * size.segments):
+    for steps in range(MOST_STEPS):
         unmet, largest = _imbalance(g, m, size)
         if not unmet < np.inf:
             return False
@@ -136,6 +136,8 @@ def ascend(g: Segments, m: Model, size: Size, t: Tables, tol: float) -> bool:
             return True
         # Only a step that stops short of the maximum is sure to gain.
         length = _step_length(g, m, size, t, rate, CLOSE_ENOUGH if steps < 20 else 0.01)
+        if length == 0.0:
+            break
         for k in range(size.segments):
             m.surplus[k] += length * (m.shift[g.head[k]] - m.shift[g.tail[k]])
             g.flow[k] = m.trial[k]

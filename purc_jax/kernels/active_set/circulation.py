@@ -20,7 +20,7 @@ from .segments import Segments, Size, Terms, contract, table_of
 from .shape import Tables
 from .working_set import IDLE, WORKING, WorkingSet, add, empty, imbalance
 
-MOST_PASSES = 1000  # each adds links; only ends a search that rounding keeps alive
+MOST_PASSES = 200  # each adds cycles, and a handful is usual
 NO_LINK = 2**32 - 1
 
 
