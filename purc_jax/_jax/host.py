@@ -1,5 +1,8 @@
 """Call NumPy code from a compiled program."""
 
+import ctypes
+import mmap
+import sys
 from collections.abc import Callable
 
 import jax
@@ -11,6 +14,7 @@ from jaxtyping import PyTree
 
 from ..kernels.threads import memory_is_borrowed
 
+HUGE = 2**22  # bytes; NumPy's threshold
 ALIGNMENT = 64  # bytes; JAX takes over an array that is aligned so, and copies any other
 
 
@@ -30,7 +34,9 @@ def host_call(
     def in_place(_: object, out: PyTree, *args: PyTree) -> None:
         before = memory_is_borrowed.set(True)
         try:
-            function(*jax.tree.map(np.asarray, (out, *args)))
+            out, args = jax.tree.map(np.asarray, (out, args))
+            jax.tree.map(_ask_for_huge_pages, out)
+            function(out, *args)
         finally:
             memory_is_borrowed.reset(before)
 
@@ -42,6 +48,14 @@ def host_call(
     if platform != "cpu":
         return io_callback(by_copy, shapes, *args)
     return buffer_callback(in_place, shapes, input_output_aliases=reuse)(*args)
+
+
+def _ask_for_huge_pages(array: np.ndarray) -> None:
+    """As NumPy does for its own arrays. Faults on small pages take a tenth of a dense solve."""
+    if sys.platform == "linux" and array.nbytes >= HUGE:
+        skip = -array.ctypes.data % mmap.PAGESIZE
+        span = ctypes.c_void_p(array.ctypes.data + skip), ctypes.c_size_t(array.nbytes - skip)
+        ctypes.CDLL(None).madvise(*span, mmap.MADV_HUGEPAGE)
 
 
 def shaped(dtype: DTypeLike, *shape: int) -> PyTree:

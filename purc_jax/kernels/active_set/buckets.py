@@ -11,7 +11,7 @@ import numpy as np
 
 from ..compile import Int, indices, inline, step
 
-BUCKETS = 4096  # of 0.4 links each: one pass covers a route of 1,600 links
+BUCKETS = 2048  # of 0.8 links each: one pass covers a route of 1,600 links
 USUAL_DEGREE = 4  # a crossroads
 
 

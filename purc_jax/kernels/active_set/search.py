@@ -71,13 +71,14 @@ def _bucket_width(cost: np.ndarray) -> float:
     """A fraction of the geometric mean of some costs, which a few huge ones do not sway.
 
     Narrower buckets make shorter waves, and wider ones repeat more work; any width is exact.
+    On the benchmark's networks 0.4 to 1.6 of the mean measured within a tenth.
     """
     total, count = 0.0, 0
     for link in range(0, len(cost), len(cost) // 32 + 1):
         if 0.0 < cost[link] < np.inf:
             total += np.log(cost[link])
             count += 1
-    return max(0.4 * np.exp(total / max(count, 1)), 1e-300)
+    return max(0.8 * np.exp(total / max(count, 1)), 1e-300)
 
 
 @inline
@@ -207,7 +208,7 @@ def price(
     queue, to_go, bound = s.queue, s.to_go, s.bound
     shortest, limit = bound[destination], to_go[origin]
     labelled, first_new = s.num_labelled[0], work.size[0]
-    last = min(labelled // 2, BUCKETS - 1)
+    last = min(labelled // 7, BUCKETS - 1)  # from 1/5 to 1/13 measured alike, and 1/2 slower
     per_cost = last / max(limit - shortest, margin, 1e-300)
     for node in s.labelled[:labelled]:
         queue.waiting[node] = True
