@@ -1,4 +1,4 @@
-"""The two sets of observed routes, as a network, features, a perturbation and routes."""
+"""Fit the two sets of observed routes, without and with a constant on every link."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 import purc_jax as purc
 
-from .workload import DATA
+from .report import save, show
+from .workload import DATA, seconds
 
 
 class Study(NamedTuple):
@@ -53,3 +54,26 @@ def borlange() -> Study:
     links = np.split(link[steps].astype(int) - 1, np.flatnonzero(np.diff(trip[steps])) + 1)
     net = purc.Network.from_links(tail, head)
     return Study(net, {"time": time}, purc.EntropyLike(), purc.Routes.from_links(net, links))
+
+
+def measure(name: str, study: Study) -> dict:
+    net, features, h, routes = study
+    more = features | {"constant": np.ones(net.num_links)}
+    fit = purc.estimate(net, more, h, routes)
+    without, with_constant = (
+        seconds(lambda own=own: purc.estimate(net, own, h, routes).params, repeats=3)
+        for own in (features, more)
+    )
+    negative = int((np.stack(list(more.values()), axis=1) @ fit.params < 0).sum())
+    row = {"data": name, "seconds": without, "with_constant": with_constant}
+    return row | {
+        "ratio": with_constant / without,
+        "negative": negative,
+        "params": fit.params.round(3).tolist(),
+    }
+
+
+if __name__ == "__main__":
+    studies = {"shanghai": shanghai(), "borlange": borlange()}
+    studies["shanghai, unit scales"] = studies["shanghai"]._replace(h=purc.EntropyLike())
+    save("observed", [show(measure(*own)) for own in studies.items()])

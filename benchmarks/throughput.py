@@ -10,12 +10,16 @@ import purc_jax as purc
 
 from .peers import micropurc_solver
 from .report import new_axes, save, show
-from .workload import NETWORKS, adjacency, errors, seconds, workload
+from .workload import GENERATED, NETWORKS, adjacency, errors, seconds, workload
 
 
 def measure(name: str, level: float) -> dict:
     size = 8 if name == "chicago-sketch" else 1
-    pairs, peer_pairs = size * (1000 if level >= 1 else 200 if level >= 0.1 else 32), size * 32
+    pairs, peer_pairs = (
+        size * (1000 if level >= 1 else 400 if level >= 0.3 else 200 if level >= 0.1 else 32),
+        size * 32,
+    )
+    pairs, peer_pairs = (32, 4) if name in GENERATED else (pairs, peer_pairs)
     net, cost, scale, ods = workload(name, pairs)
     cost, h, peer = level * cost, purc.Quadratic(scale), micropurc_solver(net, scale)
 
@@ -27,7 +31,7 @@ def measure(name: str, level: float) -> dict:
     compiling = seconds(lambda: batch.lower(cost, ods).compile())
     flows, converged = jax.device_get(batch(cost, ods))
     peer_flows = peer(cost, ods[:4])
-    ours = seconds(batch, cost, ods, repeats=3 if level >= 1 else 1) / pairs
+    ours = seconds(batch, cost, ods, repeats=3 if level >= 0.3 else 1) / pairs
     theirs = seconds(peer, cost, ods[:peer_pairs]) / peer_pairs
     graph = adjacency(net, cost)
     search = seconds(lambda: dijkstra(graph, indices=ods.origin[:32]), repeats=3) / 32
@@ -38,6 +42,7 @@ def measure(name: str, level: float) -> dict:
 
     return {
         "network": name,
+        "links": net.num_links,
         "costs_times": level,
         "ms": 1e3 * ours,
         "micropurc_ms": 1e3 * theirs,
@@ -71,8 +76,8 @@ def draw(rows: list[dict]) -> object:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=NETWORKS)
-    parser.add_argument("--costs-times", nargs="+", type=float, default=[1, 0.1, 0.01])
+    parser.add_argument("--networks", nargs="+", choices=NETWORKS + GENERATED, default=NETWORKS)
+    parser.add_argument("--costs-times", nargs="+", type=float, default=[1, 0.3, 0.1, 0.01])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     results = []

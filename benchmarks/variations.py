@@ -10,20 +10,11 @@ import numpy as np
 import purc_jax as purc
 
 from .report import save, show
-from .workload import NETWORKS, seconds, workload
-
-
-class Sinh(purc.AbstractPerturbation):
-    """A user's perturbation, given by its conjugate alone."""
-
-    scale: jax.Array
-
-    def conjugate(self, eta: jax.Array) -> jax.Array:
-        return self.scale * (jnp.cosh(jnp.maximum(eta, 0) / self.scale) - 1)
+from .workload import NETWORKS, seconds, shapes, workload
 
 
 def measure(name: str) -> dict:
-    net, cost, scale, ods = workload(name, 4000 if name == "chicago-sketch" else 600)
+    net, cost, scale, ods = workload(name, 3000 if name == "chicago-sketch" else 300)
     random, quadratic = np.random.default_rng(1), purc.Quadratic(scale)
 
     def flows(cost: jax.Array, h: Any, init: Any = None) -> jax.Array:
@@ -43,18 +34,27 @@ def measure(name: str) -> dict:
     own_costs = jnp.asarray(cost * random.uniform(0.9, 1.1, (len(ods), len(cost))))
     earlier = jax.vmap(lambda od: purc.solve(net, cost, quadratic, od))(ods)
     moved = cost * random.uniform(0.99, 1.01, len(cost))
-    cases: dict[str, tuple[Callable, ...]] = {
-        "quadratic": (solve, cost, quadratic),
-        "entropy_like": (solve, cost, purc.EntropyLike(scale)),
-        "own_costs": (solve, own_costs, quadratic),
-        "users_perturbation": (solve, cost, Sinh(jnp.asarray(scale))),
-        "warm": (solve, moved, quadratic, earlier),
-        "value_and_gradient": (gradient, cost, quadratic),
-        "one_thread": (on_one_thread, cost, quadratic),
+    is_odd, usual = random.random(len(cost)) < 0.02, purc.EntropyLike(scale)
+    vectors = ods.vector(net.num_nodes)
+    by_vector = jax.jit(jax.vmap(lambda b: purc.solve(net, cost, usual, b).flow))
+    # Each case names the one that it is compared with.
+    cases: dict[str, tuple[str, Callable, tuple]] = {
+        **{name: ("entropy-like", solve, (cost, h)) for name, h in shapes(scale).items()},
+        "vector": ("entropy-like", by_vector, (vectors,)),
+        "zeros": ("entropy-like", solve, (np.where(is_odd, 0, cost), usual)),
+        "at -0.01": ("zeros", solve, (np.where(is_odd, -0.01, cost), usual)),
+        "negated": ("zeros", solve, (np.where(is_odd, -cost - 0.01, cost), usual)),
+        "own costs": ("quadratic", solve, (own_costs, quadratic)),
+        "warm": ("quadratic", solve, (moved, quadratic, earlier)),
+        "value and gradient": ("quadratic", gradient, (cost, quadratic)),
+        "one thread": ("quadratic", on_one_thread, (cost, quadratic)),
     }
-    rounds = np.array([[seconds(*case) for case in cases.values()] for _ in range(4)])[1:]
-    ratios = np.median(rounds / rounds[:, :1], axis=0)
-    return {"network": name} | dict(zip(list(cases)[1:], ratios[1:].tolist(), strict=True))
+    rounds = [{key: seconds(run, *args) for key, (_, run, args) in cases.items()} for _ in range(4)]
+    ratios = {
+        key: float(np.median([times[key] / times[base] for times in rounds[1:]]))
+        for key, (base, *_) in cases.items()
+    }
+    return {"network": name} | ratios
 
 
 if __name__ == "__main__":

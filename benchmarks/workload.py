@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
@@ -22,18 +23,29 @@ FILES = {
     "sioux-falls": "SiouxFalls/SiouxFalls",
     "anaheim": "Anaheim/Anaheim",
     "winnipeg": "Winnipeg/Winnipeg",
+    "berlin": "Berlin-Tiergarten/berlin-tiergarten",
     "chicago-sketch": "Chicago-Sketch/ChicagoSketch",
     "chicago-regional": "chicago-regional/ChicagoRegional",
     "philadelphia": "Philadelphia/Philadelphia",
     "sydney": "Sydney/Sydney",
 }
-NETWORKS = list(FILES)[3:]
+NETWORKS = list(FILES)[4:]
+GENERATED = ["city", "turns"]
 FAMILIES = {
     "quadratic": purc.Quadratic,
     "entropy-like": purc.EntropyLike,
     "entropy": purc.Entropy,
     "piecewise-quadratic": purc.PiecewiseQuadratic,
 }
+
+
+class Sinh(purc.AbstractPerturbation):
+    """A user's perturbation, given by its conjugate alone."""
+
+    scale: jax.Array
+
+    def conjugate(self, eta: jax.Array) -> jax.Array:
+        return self.scale * (jnp.cosh(jnp.maximum(eta, 0) / self.scale) - 1)
 
 
 class Workload(NamedTuple):
@@ -43,15 +55,36 @@ class Workload(NamedTuple):
     ods: purc.OD
 
 
+def shapes(scale: np.ndarray) -> dict[str, purc.AbstractPerturbation]:
+    """Perturbations of every kind that the active set serves."""
+    family = np.random.default_rng(1).integers(2, size=len(scale))
+    return {
+        "entropy-like": purc.EntropyLike(scale),
+        "quadratic": purc.Quadratic(scale),
+        **{f"power {exponent}": purc.Power(scale, exponent) for exponent in (1.25, 1.5, 2.5, 4.0)},
+        "a kink": purc.PiecewiseQuadratic(scale, [0.5]),
+        "three kinks": purc.PiecewiseQuadratic(
+            scale, [0.1, 0.3, 0.62], [0.2, 0, 0.4], [1, 3, 0.5, 1]
+        ),
+        "two families": purc.Mixed([purc.Quadratic(scale), purc.EntropyLike(scale)], family),
+        "a user's": Sinh(scale),
+    }
+
+
 def path(name: str, kind: str = "net") -> Path:
     return DATA / "tntp" / f"{FILES[name]}_{kind}.tntp"
 
 
 def workload(name: str, pairs: int, seed: int = 0) -> Workload:
     """Zones passable, free-flow time as cost, and pairs in the largest strong component."""
-    net = purc.read_network(path(name), through_zones=True)
+    if name == "turns":
+        return with_turn_arcs(workload("chicago-regional", pairs, seed))
+    is_city = name == "city"
+    net = (
+        purc.examples.city(317)[0] if is_city else purc.read_network(path(name), through_zones=True)
+    )
     _, component = connected_components(adjacency(net, np.ones(net.num_links)), connection="strong")
-    zones = np.array(list(net.zones.values()))
+    zones = np.arange(net.num_nodes) if is_city else np.array(list(net.zones.values()))
     zones = zones[component[zones] == np.bincount(component).argmax()]
     first, step = np.random.default_rng(seed).integers([0, 1], len(zones), (pairs, 2)).T
     ods = purc.OD(
@@ -59,6 +92,24 @@ def workload(name: str, pairs: int, seed: int = 0) -> Workload:
     )
     scale = np.maximum(net.attributes["length"], 0.01)
     return Workload(net, net.attributes["free_flow_time"], scale, ods)
+
+
+def with_turn_arcs(plain: Workload) -> Workload:
+    """Links get two nodes each. Free arcs of small scale join them, and the trips' ends."""
+    net, count, own = plain.net, plain.net.num_links, np.arange(plain.net.num_links)
+    arrives, leaves = (
+        sparse.csr_array((np.ones(count), (own, ends)), (count, net.num_nodes))
+        for ends in (net.head, net.tail)
+    )
+    before, after = (arrives @ leaves.T).nonzero()
+    zones, source, sink = list(net.zones.values()), 2 * count, 2 * count + net.num_nodes
+    first, last = (own[np.isin(ends, zones)] for ends in (net.tail, net.head))
+    tail = np.concatenate([own, count + before, source + net.tail[first], count + last])
+    head = np.concatenate([count + own, after, first, sink + net.head[last]])
+    turned, arcs = purc.Network.from_links(tail, head), (0, len(tail) - count)
+    scale = np.pad(plain.scale, arcs, constant_values=0.01 * np.median(plain.scale))
+    ods = turned.od(source + plain.ods.origin, sink + plain.ods.destination)
+    return Workload(turned, np.pad(plain.cost, arcs), scale, ods)
 
 
 def adjacency(net: purc.Network, weight: np.ndarray) -> sparse.csr_array:

@@ -165,6 +165,50 @@ def test_users_perturbations_and_shapes_that_differ_by_link(h):
     assert_optimal(CITY, cost, h, DEMANDS, solve_all(CITY, cost, h, TRIPS.od))
 
 
+class Subsidised(purc.AbstractScaledPerturbation):
+    scale: jax.Array
+
+    def unit_value(self, x):
+        return x**2 / 2 - 2 * x
+
+    def unit_marginal(self, x):
+        return x - 2
+
+    def unit_conjugate(self, eta):
+        return self.unit_flow(eta) ** 2 / 2
+
+    def unit_flow(self, eta):
+        return jnp.maximum(eta + 2, 0)
+
+
+def test_a_scaled_shape_that_starts_below_zero():
+    found = solve_all(CITY, TIME, Subsidised(LENGTH), TRIPS.od)
+    assert_optimal(CITY, TIME - 2 * LENGTH, purc.Quadratic(LENGTH), DEMANDS, found)
+
+
+def test_warm_starts_from_other_circulations():
+    h, found = purc.Quadratic(LENGTH), None
+    for seed in range(12):
+        cost = TIME - 2.5 * (
+            np.random.default_rng(seed // 2).random(CITY.num_links) < 0.04 + seed / 500
+        )
+        found = solve_all(CITY, cost, h, TRIPS.od, found)
+        assert_optimal(CITY, cost, h, DEMANDS, found)
+
+
+def test_derivatives_of_a_very_flat_shape():
+    h, direction = purc.Power(5 * LENGTH, 8.0), np.random.default_rng(1).normal(size=len(TIME))
+    for total in (
+        lambda cost: purc.load(CITY, cost, h, TRIPS),
+        lambda cost: TRIPS.volume @ solve_all(CITY, cost, h, TRIPS.od).flow,
+    ):
+
+        def loss(step, total=total):
+            return total(TIME + step * direction) @ LENGTH
+
+        assert_allclose(jax.grad(loss)(0.0), central_difference(loss, 0.0, 1, 1e-8), rtol=1e-4)
+
+
 def test_a_shape_for_each_traveler():
     def one(exponent, solver):
         h = purc.Power(LENGTH, exponent)
@@ -208,9 +252,8 @@ def test_derivatives_with_circulations_and_kinks(name):
 @pytest.mark.parametrize("spread", [1e6, 1e10])
 @pytest.mark.parametrize("name", ["berlin", "anaheim", "winnipeg"])
 def test_scales_far_apart_converge(name, spread, data):
-    berlin = data / "tntp/Berlin-Tiergarten/berlin-tiergarten_net.tntp"
     net, random = (
-        purc.read_network(berlin if name == "berlin" else path(name)),
+        purc.read_network(path(name)),
         np.random.default_rng(0),
     )
     cost, zones = net.attributes["free_flow_time"], list(net.zones.values())

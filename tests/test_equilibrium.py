@@ -75,6 +75,22 @@ def test_residual_warm_start_and_step_limit():
         )().block_until_ready()
 
 
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_the_derivative_of_an_unfinished_equilibrium_raises(derivative):
+    def flow(toll):
+        link_cost = purc.BPR(TIME, CAPACITY, B, POWER, toll)
+        return purc.equilibrium(NET, link_cost, H, TRIPS, max_steps=1).flow[0]
+
+    with pytest.raises(Exception, match="did not converge"):
+        jax.jit(derivative(flow))(0.1).block_until_ready()
+
+
+def test_a_link_cost_may_hold_a_random_key():
+    key = jax.random.key(0)
+    found = purc.equilibrium(NET, lambda x: BPR(x) + jax.random.uniform(key, (7,)), H, TRIPS)
+    assert_allclose(found.cost, BPR(found.flow) + jax.random.uniform(key, (7,)))
+
+
 def test_closed_links_and_unreachable_trips():
     cut = purc.BPR(TIME, CAPACITY, B, POWER, fixed=np.where(np.arange(7) == 5, np.inf, 0))
     with pytest.raises(purc.SolveError, match="from node 4 to node 3"):

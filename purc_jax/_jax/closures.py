@@ -12,7 +12,6 @@ from jaxtyping import Array, PyTree
 from ..errors import InputError
 from .elementwise import Values
 from .host import shaped
-from .parameters import is_traced
 
 
 class _Formula:
@@ -40,6 +39,9 @@ class Snapshot(eqx.Module):
 
     formula: _Formula = eqx.field(static=True)
     constants: list[Values]
+    key_kinds: tuple[str | None, ...] = eqx.field(
+        static=True
+    )  # beside them; None but for a PRNG key
     widest: np.ndarray  # a float as wide as JAX allowed at the time, which tells `run` the same
 
     @staticmethod
@@ -75,17 +77,25 @@ class Snapshot(eqx.Module):
         outputs = list(map(named, jaxpr.outvars))
         inputs = [*constants, argument]
         unnamed = jaxpr.debug_info._replace(arg_names=None)
-        values = [
-            value
-            if is_traced(value) or isinstance(value, jax.Array)
-            else np.array(value, var.aval.dtype)
-            for var, value in constants.items()
-        ]
+        formula = _Formula(Jaxpr([], inputs, outputs, equations, jaxpr.effects, unnamed))
+        stored = [_stored(value, var) for var, value in constants.items()]
+        widest = np.zeros((), jax.dtypes.canonicalize_dtype(float))
         return Snapshot(
-            _Formula(Jaxpr([], inputs, outputs, equations, jaxpr.effects, unnamed)),
-            values,
-            np.zeros((), jax.dtypes.canonicalize_dtype(float)),
+            formula, [own for own, _ in stored], tuple(own for _, own in stored), widest
         )
 
     def __call__(self, argument: Array) -> Array:
-        return jax.core.eval_jaxpr(self.formula.jaxpr, [], *self.constants, argument)[0]
+        constants = (
+            value if kind is None else jax.random.wrap_key_data(jnp.asarray(value), impl=kind)
+            for value, kind in zip(self.constants, self.key_kinds, strict=True)
+        )
+        return jax.core.eval_jaxpr(self.formula.jaxpr, [], *constants, argument)[0]
+
+
+def _stored(value: Array, var: Var) -> tuple[Values, str | None]:
+    """An array that NumPy can hold and that later changes do not reach, and the kind of a key."""
+    if not isinstance(value, jax.Array):
+        return np.array(value, var.aval.dtype), None
+    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return jax.random.key_data(value), str(jax.random.key_impl(value))
+    return value, None

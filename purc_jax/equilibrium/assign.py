@@ -20,7 +20,7 @@ from ..load.travelers import Travelers
 from ..network import Network
 from ..perturbations import AbstractPerturbation
 from ..solvers import AbstractSolver, checked_solver
-from ..solvers.failures import FLOAT32_HINT, Failures, guard
+from ..solvers.failures import FLOAT32_HINT, Failures, guard, marked
 from ..solvers.problem import checked_graph
 from .congestion import Congestion, Group
 from .derivative import solve_congestion
@@ -149,7 +149,7 @@ def _unless_stopped_short(
     )
     message += FLOAT32_HINT if residual.dtype == jnp.float32 else ""
     if is_traced(converged):
-        return eqx.error_if(results, ~converged, message)
+        return marked(results, eqx.error_if(jnp.ones((), residual.dtype), ~converged, message))
     if not converged:
         where = "" if is_traced(residual) else f" at residual {residual:.1e}"
         raise SolveError(f"after {steps} steps{where}, {message}")

@@ -15,6 +15,7 @@ from .._jax.host import shaped
 from .._jax.parameters import is_traced, unchanged
 from .._jax.programs import jit
 from .._jax.rows import one_by_one, one_row
+from ..perturbations import Entropy
 from ..solvers import AbstractSolver
 from ..solvers.base import ACCELERATOR_ENTRIES
 from .block import Block
@@ -43,12 +44,12 @@ def _totals(solver: AbstractSolver, inputs: Inputs, save: bool) -> tuple[Totals,
         shaped(dtype, len(travelers), attributes.shape[1]),
         PerPair.shapes(dtype, len(travelers)),
     )
+    are_sparse = not isinstance(travelers.h, Entropy)
+    saved = Saved.shapes(travelers, are_sparse) if save else None
     method = Method(
         _dense_rows, _fill_rows, "eager" if _is_pure_jax(solver) else "cpu", _totals_jvp
     )
-    return batch_call(
-        method, (shapes, Saved.shapes(travelers) if save else None), solver, inputs, save
-    )
+    return batch_call(method, (shapes, saved), solver, inputs, save)
 
 
 def _totals_jvp(args: tuple, changes: tuple) -> tuple[tuple[Totals, Saved | None], PyTree]:

@@ -16,6 +16,7 @@ from .._jax.programs import jit
 from ..demand import OD
 from ..laplacian import Backend, Conductance, respond
 from ..perturbations import AbstractPerturbation
+from ..solvers.kernel import flattest
 from ..solvers.problem import Problem
 from ..solvers.solution import Solution
 
@@ -38,7 +39,10 @@ def conductance(problem: Problem, solution: Solution) -> Conductance:
         base, rate = (jnp.where(h.is_valid(), part, 0) for part in (2 * one - two, two - one))
         return Conductance(x, base, rate)
     if h.is_smooth:
-        slope = 1 / derivative(h.marginal, jnp.where(active, x, 1))
+        whole = jnp.full(x.shape, jax.lax.stop_gradient(problem.volume))
+        usual = 2 * (h.marginal(whole) - h.marginal(whole / 2)) / whole
+        curvature = derivative(h.marginal, jnp.where(active, x, 1))
+        slope = 1 / jnp.maximum(curvature, flattest(x.dtype) * usual)
         return Conductance.of(jnp.where(active, slope, 0))
     slope = h.flow_slope(_active_surplus(problem, solution))
     rises = active & (slope > 0) & (slope < jnp.inf)

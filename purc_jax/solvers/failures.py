@@ -97,6 +97,11 @@ def guard(graph: Graph, failures: Failures, results: Results) -> Results:
         return results
     method = Method(_mark_failure, _raise_now, "eager")
     mark = batch_call(method, shaped(failures.residual.dtype), graph, fixed(failures))
+    return marked(results, mark)
+
+
+def marked(results: Results, mark: Array) -> Results:
+    """Multiply by the result of a check, so that derivatives too keep it from being dead code."""
     return jax.tree.map(lambda part: part * mark if eqx.is_inexact_array(part) else part, results)
 
 

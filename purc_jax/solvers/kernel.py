@@ -20,10 +20,17 @@ from ..perturbations import AbstractPerturbation
 from .active_set import ActiveSet
 from .tabulation import Tabulation, agrees, in_float64, is_exact, tabulate
 
-SMALLEST_SLOPE = 1e-12  # of the shape where `h''(0) = 0`: about the table's rounding
 BESIDE = 1e-13  # relative to a flow: beyond the width of a kink in a table
 HELD = 1e-10  # the trace of conductance that a link keeps at a kink, so that demand can cross it
 LAYER_ENTRIES = 2**16  # in one call of JAX, which then outweighs the call's fixed 0.2 ms
+
+
+def flattest(dtype: DTypeLike) -> float:
+    """The least `h''` in a derivative, over that at the whole demand.
+
+    A smaller one would magnify the rounding of potentials by more than it adds in truth.
+    """
+    return float(np.finfo(dtype).eps) ** 0.6
 
 
 @lru_cache(maxsize=8)
@@ -99,7 +106,10 @@ class Kernel:
             below, above = self._beside(table, flows.flow)
             is_held = above - below > 1e4 * BESIDE * above
             slope = np.where(is_held, above / flows.flow / HELD, slope)
-        return 1 / (_at_entries(own.scale, flows) * np.maximum(slope, SMALLEST_SLOPE))
+        every = np.arange(len(self._tables.valid_until))
+        usual = shape_at(self._tables, every, np.ones(len(every)))[0]
+        slope = np.maximum(slope, flattest(np.float64) * usual[table])
+        return 1 / (_at_entries(own.scale, flows) * slope)
 
     def _beside(self, table: np.ndarray, flow: np.ndarray) -> list[np.ndarray]:
         """The levels on either side of each flow, which differ at a kink."""

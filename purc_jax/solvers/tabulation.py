@@ -75,12 +75,13 @@ def _by_scale(
     scale = np.broadcast_to(np.reshape(h.scale, (len(h.scale), -1)), (len(h.scale), links))
     unit = eqx.tree_at(lambda own: own.scale, h, np.ones(1))
     rows = max(len(leaf) for leaf in jax.tree.leaves(unit) if eqx.is_array(leaf))
-    shapes = [fit(partial(run, _unit_levels, one_row(unit, row)), edges) for row in range(rows)]
-    table = np.arange(rows)[:, None]
-    return Tabulation(np.zeros((1, 1)), scale, table, np.ones(1, bool), np.zeros(1)), shapes
+    shapes = [fit(partial(run, _unit_marginals, one_row(unit, row)), edges) for row in range(rows)]
+    return Tabulation(
+        np.zeros((1, 1)), scale, np.arange(rows)[:, None], np.ones(1, bool), np.zeros(1)
+    ), shapes
 
 
-def _unit_levels(h: AbstractScaledPerturbation, flows: Array) -> Array:
+def _unit_marginals(h: AbstractScaledPerturbation, flows: Array) -> Array:
     return jnp.where(h.is_valid().all(), h.unit_marginal(flows), jnp.nan)
 
 
@@ -114,7 +115,9 @@ def _by_probing(
         )
         start, unit = offset[row, link], scale[row, link]
         return fit(
-            lambda x: (run(_marginals, own, x, np.array(link)) - start) / unit, edges, start / unit
+            lambda x: np.where(x > 0, run(_marginals, own, x, np.array(link)) - start, 0) / unit,
+            edges,
+            start / unit,
         )
 
     shapes = [shape_of(*divmod(int(at), links)) for at in order[is_first]]

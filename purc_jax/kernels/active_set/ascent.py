@@ -14,6 +14,7 @@ from .segments import Segments, Size
 from .shape import Tables
 
 MOST_STEPS = 500  # the usual number is 5, and kinks with scales 1e12 apart take up to 100
+MOST_TRIES = 60  # of a line search; by then its bracket is as narrow as rounding allows
 CLOSE_ENOUGH = 0.3  # the share of the dual's slope that a line search may leave
 
 
@@ -96,12 +97,12 @@ def _slope_lost(g: Segments, m: Model, size: Size, t: Tables, length: float) -> 
 def _step_length(
     g: Segments, m: Model, size: Size, t: Tables, rate: float, overshoot: float
 ) -> float:
-    """Find where the dual stops rising, by secants and halvings in turn; 0 if rounding hides it."""
+    """Find where the dual stops rising, by secants and halvings in turn."""
     low, at_low, high, at_high, length = 0.0, 1.0, np.inf, 0.0, 1.0
-    for tries in range(100):
+    for tries in range(MOST_TRIES):
         left = 1.0 - _slope_lost(g, m, size, t, length) / rate
-        if -overshoot <= left <= CLOSE_ENOUGH or low > 1e3:
-            return length
+        if -overshoot <= left <= CLOSE_ENOUGH or low > 1e3 or tries == MOST_TRIES - 1:
+            break
         if left > 0.0:
             low, at_low = length, left
         else:
@@ -112,7 +113,7 @@ def _step_length(
             length = low + (high - low) * at_low / (at_low - at_high)
         else:
             length = np.sqrt(low * high) if 0.0 < 8 * low < high else (low + high) / 2
-    return 0.0
+    return length
 
 
 @step
@@ -136,8 +137,6 @@ def ascend(g: Segments, m: Model, size: Size, t: Tables, tol: float) -> bool:
             return True
         # Only a step that stops short of the maximum is sure to gain.
         length = _step_length(g, m, size, t, rate, CLOSE_ENOUGH if steps < 20 else 0.01)
-        if length == 0.0:
-            break
         for k in range(size.segments):
             m.surplus[k] += length * (m.shift[g.head[k]] - m.shift[g.tail[k]])
             g.flow[k] = m.trial[k]

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compile import Int, indices, inline, step
+from ..compile import Int, indices, step
 from ..elimination.star_mesh import analyse
 from . import shape
 from .adjacency import Adjacency
 from .ascent import ascend
+from .cycles import NO_LINK, Cycles, group_links, lower_potentials, root_of
 from .descent import ROUNDING, Model
 from .search import Search
 from .segments import Segments, Size, Terms, contract, table_of
@@ -21,7 +22,6 @@ from .shape import Tables
 from .working_set import IDLE, WORKING, WorkingSet, add, empty, imbalance
 
 MOST_PASSES = 200  # each adds cycles, and a handful is usual
-NO_LINK = 2**32 - 1
 
 
 class Circulation(NamedTuple):
@@ -39,10 +39,7 @@ class Circulation(NamedTuple):
     touched: np.ndarray
     largest: np.ndarray  # one entry: of the flows
     residual: np.ndarray  # one entry
-    arrival: np.ndarray  # by node
-    pending: np.ndarray
-    is_pending: np.ndarray
-    is_frozen: np.ndarray
+    cycles: Cycles
 
     @staticmethod
     def allocate(nodes: int, links: int) -> "Circulation":
@@ -59,10 +56,7 @@ class Circulation(NamedTuple):
             touched=np.zeros(nodes + 1, np.bool_),
             largest=np.zeros(1),
             residual=np.zeros(1),
-            arrival=indices(nodes),
-            pending=indices(nodes + 1),
-            is_pending=np.zeros(nodes, np.bool_),
-            is_frozen=np.zeros(nodes, np.bool_),
+            cycles=Cycles.allocate(nodes, links),
         )
 
 
@@ -72,62 +66,6 @@ def forget(c: Circulation, s: Search) -> None:
         c.flow[:] = 0.0
         s.relief[:] = 0.0
     c.parts[0], c.largest[0], c.part_value[0] = -1, 0.0, 0.0
-
-
-@inline
-def _may_circle(graph: Adjacency, link: Int) -> bool:
-    return not (graph.no_through[graph.tail[link]] or graph.no_through[graph.head[link]])
-
-
-@step
-def _take_way_back(
-    c: Circulation, work: WorkingSet, graph: Adjacency, link: Int, stop: Int
-) -> None:
-    """Add a link, and those by which its tail's potential came, back to `stop` or a frozen node."""
-    link = np.int64(link)
-    while link != NO_LINK:
-        if work.state[link] == IDLE:
-            add(work, graph, link, 0.0, WORKING)
-        tail = graph.tail[link]
-        link = NO_LINK if tail == stop or c.is_frozen[tail] else np.int64(c.arrival[tail])
-        c.is_frozen[tail] = True
-
-
-@step
-def _lower_potentials(c: Circulation, s: Search, work: WorkingSet, graph: Adjacency) -> bool:
-    """Bellman-Ford from 0. Negative cycles join the working set; True if there was none."""
-    u, size, count, settled = c.potential, len(c.pending), 0, True
-    for node in range(len(u)):
-        u[node], c.arrival[node], c.is_frozen[node] = 0.0, NO_LINK, False
-    for link in range(len(s.cost)):
-        if s.cost[link] + s.relief[link] < 0.0 and not c.is_pending[graph.tail[link]]:
-            c.pending[count], c.is_pending[graph.tail[link]] = graph.tail[link], True
-            count += 1
-    taken = 0
-    while taken < count:
-        node = c.pending[taken % size]
-        taken, c.is_pending[node] = taken + 1, False
-        if c.is_frozen[node]:
-            continue
-        for slot in range(graph.out_start[node], graph.out_start[node + 1]):
-            link, head = graph.out_link[slot], graph.out_head[slot]
-            offer = u[node] + (s.cost[link] + s.relief[link])
-            margin = 8 * ROUNDING * (abs(offer) + abs(u[node]) + s.relief[link])
-            if not (offer + margin < u[head] and _may_circle(graph, link)):
-                continue
-            before, is_new = np.int64(node), work.state[link] == IDLE
-            while before != head and c.arrival[before] != NO_LINK:
-                is_new |= work.state[c.arrival[before]] == IDLE
-                before = np.int64(graph.tail[c.arrival[before]])
-            if before != head and not c.is_frozen[head]:
-                u[head], c.arrival[head] = offer, link
-                if not c.is_pending[head]:
-                    c.pending[count % size], c.is_pending[head] = head, True
-                    count += 1
-            elif is_new:  # a cycle of working links alone is negative only by rounding
-                _take_way_back(c, work, graph, link, head)
-                settled = False
-    return settled
 
 
 @step
@@ -142,20 +80,34 @@ def _circle(
     t: Tables,
     volume: float,
     tol: float,
+    settled: int,
 ) -> bool:
-    """Solve for the flow on the working links, and put what it adds to their costs in `relief`."""
-    for link in work.links[: work.size[0]]:
-        s.relief[link] = 0.0
-    node = np.int64(graph.tail[work.links[0]])
-    size = contract(g, work, s, graph, terms, node, node, volume, True)
-    if not analyse(m.pattern, size.junctions, size.segments, g.tail, g.head):
-        return False
-    if not ascend(g, m, size, t, tol):
-        return False
-    for k in range(size.segments):
-        link = g.chain[k]
-        work.flow[link] = g.flow[k] * g.live[k]
-        s.relief[link] = max(g.potential[g.head[k]] - g.potential[g.tail[k]] - g.cost[k], 0.0)
+    """Solve each group of cycles with a link past the `settled` ones, and set its links' `relief`.
+
+    Groups go one by one, since a common line search would move at the pace of the slowest.
+    """
+    cycles, known = c.cycles, c.cycles.known
+    group_links(cycles, graph)
+    for new in known.links[settled : known.size[0]]:
+        root = root_of(cycles, graph.tail[new])
+        link, cycles.first_link[root] = cycles.first_link[root], NO_LINK
+        if link == NO_LINK:
+            continue
+        empty(work, graph)
+        while link != NO_LINK:
+            add(work, graph, link, known.flow[link], WORKING)
+            s.relief[link], link = 0.0, cycles.next_link[link]
+        size = contract(g, work, s, graph, terms, root, root, volume, True)
+        if not (
+            analyse(m.pattern, size.junctions, size.segments, g.tail, g.head)
+            and ascend(g, m, size, t, tol)
+        ):
+            return False
+        for k in range(size.segments):
+            known.flow[g.chain[k]] = g.flow[k] * g.live[k]
+            s.relief[g.chain[k]] = max(
+                g.potential[g.head[k]] - g.potential[g.tail[k]] - g.cost[k], 0.0
+            )
     return True
 
 
@@ -174,10 +126,10 @@ def _find_parts(
             continue
         parts += 1
         c.part_start[parts], c.part_value[parts], c.joined[parts] = entries, 0.0, False
-        c.pending[0], c.part_of[graph.tail[first]], count = graph.tail[first], parts, 1
+        c.cycles.pending[0], c.part_of[graph.tail[first]], count = graph.tail[first], parts, 1
         while count:
             count -= 1
-            node = c.pending[count]
+            node = c.cycles.pending[count]
             for link in graph.out_link[graph.out_start[node] : graph.out_start[node + 1]]:
                 head, flow = graph.head[link], c.flow[link]
                 if flow == 0.0:
@@ -189,7 +141,7 @@ def _find_parts(
                 c.largest[0] = max(c.largest[0], flow)
                 in_range &= flow <= t.valid_until[table] and c.part_of[head] in (0, parts)
                 if not c.part_of[head]:
-                    c.pending[count], c.part_of[head], count = head, parts, count + 1
+                    c.cycles.pending[count], c.part_of[head], count = head, parts, count + 1
         c.part_value[0] += c.part_value[parts]
     c.parts[0], c.part_start[parts + 1] = parts, entries
     return in_range
@@ -229,15 +181,16 @@ def remove_negative_costs(
     tol: float,
 ) -> bool:
     """Find the circulation and reduce `s.cost`. False if that is beyond floating point."""
-    empty(work, graph)
-    settled = False
+    known, settled = c.cycles.known, False
+    empty(known, graph)
     for _ in range(MOST_PASSES):
-        settled = _lower_potentials(c, s, work, graph)
-        if settled or not _circle(c, s, work, g, m, graph, terms, t, volume, tol):
+        before = known.size[0]
+        settled = lower_potentials(c.cycles, c.potential, s, graph)
+        if settled or not _circle(c, s, work, g, m, graph, terms, t, volume, tol, before):
             break
-    c.residual[0] = imbalance(work, graph, 0, 0, volume, m.imbalance)
+    c.residual[0] = imbalance(known, graph, 0, 0, volume, m.imbalance)
     _reduce_costs(c, s, graph)
-    settled &= _find_parts(c, s, work, graph, terms, t)
+    settled &= _find_parts(c, s, known, graph, terms, t)
     for node in range(len(c.potential)):
         settled &= c.potential[node] > -1e300
     return settled

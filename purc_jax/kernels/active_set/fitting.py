@@ -25,9 +25,10 @@ Sampler = Callable[[np.ndarray], ArrayLike]
 
 
 class Shape(NamedTuple):
-    """One table. Where `h''(0)` is infinite, `threshold` of the level is left out of it.
+    """One table. `threshold` of the level is left out of it, and counts as a cost.
 
-    That is the level which it takes to draw any flow above rounding, and counts as a cost.
+    That is the level at flow 0; or where `h''(0)` is infinite, what it takes to draw a flow above
+    rounding.
     """
 
     piece: np.ndarray
@@ -47,7 +48,13 @@ def cell_edges(least_demand: float, most_demand: float) -> np.ndarray:
 
 def fit(sample: Sampler, edges: np.ndarray, base: float = 0.0) -> Shape:
     """`sample` gives levels at an array of flows. `base` was subtracted from them, and rounds."""
-    levels = _sampled(sample, edges[:-1], edges[1:])
+    levels = _sampled(sample, np.append(0, edges[:-1]), edges)
+    if (at_zero := levels[0, 0]) != 0:
+        if not np.isfinite(at_zero):
+            return UNUSABLE
+        shifted = fit(lambda flows: sample(flows) - at_zero, edges, abs(base) + abs(at_zero))
+        return shifted._replace(threshold=shifted.threshold + at_zero)
+    levels = levels[1:]
     ends = np.append(levels[0, 0], levels[:, DEGREE])
     noise = 4 * EPS * (abs(base) + ends[OCTAVES_BELOW * CELLS_AN_OCTAVE])
     rises = np.isfinite(levels).all(1) & (np.diff(ends) > -noise)

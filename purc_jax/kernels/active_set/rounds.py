@@ -95,7 +95,7 @@ def run_rounds(
         size = contract(g, work, s, graph, terms, origin, destination, volume, False)
         if not analyse(model.pattern, size.junctions, size.segments, g.tail, g.head):
             break
-        without_trip, least = joined_value(c), min(least, value)
+        without_trip = joined_value(c)
         quick = _is_smooth(g, size, t, most) and descend(g, model, size, t, most, tol)
         value = objective(g, size, t) - without_trip if quick else np.inf
         if not value < least:
@@ -111,7 +111,10 @@ def run_rounds(
             # flow. Such paths stay, to hold the potentials in check, until the value falls again.
             for k in range(size.segments):
                 g.flow[k], g.live[k] = g.flow[k] * g.live[k], True
-        parts_hold = not has_parts or release_parts(c, g, size, graph, origin, destination)
+        least, parts_hold = min(least, value), True
+        if has_parts:  # a part that is let go returns to its own flow, and to its own value
+            parts_hold = release_parts(c, g, size, graph, origin, destination)
+            value = objective(g, size, t) - joined_value(c)
 
         if rounds == 1 and not warm:
             ramp = _ramp(s.bound[destination], value / volume)

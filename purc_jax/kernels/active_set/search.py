@@ -164,14 +164,15 @@ def forget_labels(s: Search) -> None:
 
 @step
 def cap_labels(s: Search, origin: Int) -> None:
-    """Pricing needs that no node seems nearer to the origin than its bound.
+    """Pricing needs that no node seems nearer the origin than its bound, or past the destination.
 
-    That holds by itself along a trip's flow. Elsewhere the lesser of two valid labels is valid too.
+    That holds by itself along a trip's flow. Elsewhere the lesser or the greater of two valid
+    labellings is valid too.
     """
     limit = s.to_go[origin]
     for node in s.labelled[: s.num_labelled[0]]:
-        if s.to_go[node] > limit - s.bound[node] > -np.inf:
-            s.to_go[node] = limit - s.bound[node]
+        most = limit - s.bound[node] if s.bound[node] < np.inf else np.inf
+        s.to_go[node] = max(min(s.to_go[node], most), 0.0)
 
 
 @step

@@ -1,0 +1,97 @@
+"""A million seeded solves by the active set alone, each checked by the optimality conditions."""
+
+import itertools
+import sys
+
+import jax
+import numpy as np
+
+import purc_jax as purc
+
+from .certificate import violations
+from .report import save, show
+from .workload import NETWORKS, path, shapes
+
+# Pairs in each case. There are 150 cases a network.
+PAIRS = {
+    "sioux-falls": 2300,
+    "berlin": 2000,
+    "anaheim": 1400,
+    "winnipeg": 500,
+    "chicago-sketch": 450,
+}
+PAIRS |= dict.fromkeys(NETWORKS[1:], 8)
+
+
+def scales(net: purc.Network, random: np.random.Generator) -> dict[str, np.ndarray]:
+    time, length = net.attributes["free_flow_time"], net.attributes["length"]
+    usual = length * time.sum() / length.sum()
+    usual = np.maximum(usual, 0.01 * np.median(usual[usual > 0]))
+    return {
+        "length": usual,
+        "two levels": usual * np.where(random.random(net.num_links) < 0.5, 1e-6, 1),
+        "uneven": usual * 10 ** random.uniform(-5, 1, net.num_links),
+    }
+
+
+def costs(
+    net: purc.Network, scale: np.ndarray, random: np.random.Generator
+) -> dict[str, np.ndarray]:
+    time, chance = net.attributes["free_flow_time"], random.random(net.num_links)
+    unit = np.median(time[time > 0])
+    height = random.uniform(0, 3 * unit, net.num_nodes)
+    return {
+        "fitted": 0.3 * time,
+        "ties": np.round(time / unit) * unit,
+        "zeros": np.where(chance < 0.15, 0, time),
+        "negative": np.where(chance < 0.05, -scale * random.random(net.num_links), time),
+        "shifted": time + height[net.head] - height[net.tail],
+    }
+
+
+def measure(name: str) -> dict:
+    net, random = purc.read_network(path(name)), np.random.default_rng(0)
+    zones, row = list(net.zones.values()), {"network": name, "solves": 0, "unreachable": 0}
+    failures, worst, most_rounds = 0, 0.0, 0
+
+    @jax.jit
+    def solve(
+        cost: jax.Array, h: purc.AbstractPerturbation, ods: purc.OD, init: purc.Solution | None
+    ) -> purc.Solution:
+        def one(od: purc.OD, init: purc.Solution | None) -> purc.Solution:
+            return purc.solve(net, cost, h, od, solver=purc.ActiveSet(), init=init, throw=False)
+
+        return jax.vmap(one)(ods, init)
+
+    for scale_name, scale in scales(net, random).items():
+        for family, h in shapes(scale).items():
+            ods, found = purc.OD(*random.choice(zones, (2, PAIRS[name]))), None
+            demands = ods.vector(net.num_nodes)
+            for is_warm, (cost_name, cost) in zip(
+                itertools.cycle([False, True]), costs(net, scale, random).items()
+            ):
+                found = solve(cost, h, ods, found if is_warm else None)
+                status, error = (
+                    np.asarray(found.status),
+                    np.asarray(violations(net, cost, h, demands, found)),
+                )
+                solved, unreachable = status == 0, status == purc.Status.UNREACHABLE
+                if bad := int((~(solved & (error < 1e-9)) & ~unreachable).sum()):
+                    print(
+                        name,
+                        scale_name,
+                        family,
+                        cost_name,
+                        np.bincount(status),
+                        error[solved].max(initial=0),
+                    )
+                failures, worst = failures + bad, max(worst, float(error[solved].max(initial=0)))
+                most_rounds = max(most_rounds, int(found.steps.max()))
+                row["solves"] += len(status)
+                row["unreachable"] += int(unreachable.sum())
+    return row | {"failures": failures, "worst_error": worst, "most_rounds": most_rounds}
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    save("stress", [show(measure(name)) for name in sys.argv[1:] or PAIRS])
