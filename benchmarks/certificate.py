@@ -37,7 +37,9 @@ def violations(
         off = jnp.maximum(h.flow(surplus - blur) - flow, flow - h.flow(surplus + blur))
         terms = jnp.stack([jnp.where(flow > 0, cost * flow, 0), h.value(flow)])
         size = jnp.abs(terms).sum() + volume * jnp.abs(u).max() + 1e-300
+        # A formula such as cosh(x) − 1 rounds at the size of its scale, however small the flow.
+        rounding = 1e-15 * volume * jnp.where(flow > 0, jnp.abs(h.marginal(flow + volume)), 0).sum()
         in_flow = jnp.maximum(jnp.abs(unmet).max(), jnp.where(is_open, off, flow).max()) / volume
-        return jnp.maximum(in_flow, jnp.abs(terms.sum() - value) / size)
+        return jnp.maximum(in_flow, (jnp.abs(terms.sum() - value) - rounding) / size)
 
     return jax.vmap(one)(b, found.flow, found.potential, found.value)

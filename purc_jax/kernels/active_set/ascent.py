@@ -15,6 +15,7 @@ from .shape import Tables
 
 MOST_STEPS = 500  # the usual number is 5, and kinks with scales 1e12 apart take up to 100
 MOST_TRIES = 60  # of a line search; by then its bracket is as narrow as rounding allows
+FARTHEST = 10  # times the dearest segment, that one step may change a tension: a digit's loss
 CLOSE_ENOUGH = 0.3  # the share of the dual's slope that a line search may leave
 
 
@@ -94,14 +95,29 @@ def _slope_lost(g: Segments, m: Model, size: Size, t: Tables, length: float) -> 
 
 
 @step
+def _longest_step(g: Segments, m: Model, size: Size) -> float:
+    """Behind empty segments the dual is flat. Potentials that ran far there would lose digits."""
+    usual = farthest = 0.0
+    for k in range(size.segments):
+        usual = max(usual, abs(g.cost[k]) + max(m.surplus[k], 0.0))
+        farthest = max(farthest, abs(m.shift[g.head[k]] - m.shift[g.tail[k]]))
+    return min(FARTHEST * usual / farthest, 1e3) if usual > 0.0 else 1e3
+
+
+@step
 def _step_length(
     g: Segments, m: Model, size: Size, t: Tables, rate: float, overshoot: float
 ) -> float:
     """Find where the dual stops rising, by secants and halvings in turn."""
-    low, at_low, high, at_high, length = 0.0, 1.0, np.inf, 0.0, 1.0
+    longest = _longest_step(g, m, size)
+    low, at_low, high, at_high, length = 0.0, 1.0, np.inf, 0.0, min(1.0, longest)
     for tries in range(MOST_TRIES):
         left = 1.0 - _slope_lost(g, m, size, t, length) / rate
-        if -overshoot <= left <= CLOSE_ENOUGH or low > 1e3 or tries == MOST_TRIES - 1:
+        if (
+            -overshoot <= left <= CLOSE_ENOUGH
+            or (left > 0.0 and length == longest)
+            or tries == MOST_TRIES - 1
+        ):
             break
         if left > 0.0:
             low, at_low = length, left
@@ -109,6 +125,7 @@ def _step_length(
             high, at_high = length, left
         if high == np.inf:
             length *= min(max(1.0 / (1.0 - left), 1.5), 4.0) if left < 1.0 else 4.0
+            length = min(length, longest)
         elif tries % 2 == 0 and at_high > -np.inf:
             length = low + (high - low) * at_low / (at_low - at_high)
         else:
