@@ -15,7 +15,7 @@ from .shape import Tables
 
 MOST_STEPS = 500  # the usual number is 5, and kinks with scales 1e12 apart take up to 100
 MOST_TRIES = 60  # of a line search; by then its bracket is as narrow as rounding allows
-FARTHEST = 10  # times the dearest segment, that one step may change a tension: a digit's loss
+FARTHEST = 10  # times the dearest segment, which costs the potentials one digit
 CLOSE_ENOUGH = 0.3  # the share of the dual's slope that a line search may leave
 
 
@@ -69,8 +69,21 @@ def _imbalance(g: Segments, m: Model, size: Size) -> tuple[float, float]:
 
 
 @step
+def _farthest(g: Segments, m: Model, size: Size) -> float:
+    """The most that a step may change a tension.
+
+    Behind empty segments the dual is flat, and potentials that ran far there would lose digits.
+    """
+    dearest = 0.0
+    for k in range(size.segments):
+        dearest = max(dearest, abs(g.cost[k]) + max(m.surplus[k], 0.0))
+    return FARTHEST * dearest if dearest > 0.0 else np.inf
+
+
+@step
 def _choose_conductances(g: Segments, m: Model, size: Size, t: Tables, unmet: float) -> None:
     """Each is the chord to the flow that the last step aimed at, and the tangent in the end."""
+    farthest = _farthest(g, m, size)
     for k in range(size.segments):
         flow, aim, conductance = g.flow[k], max(m.target[k], 0.0), 0.0
         if abs(aim - flow) > 1e-9 * flow:
@@ -78,6 +91,7 @@ def _choose_conductances(g: Segments, m: Model, size: Size, t: Tables, unmet: fl
         if flow > 0.0 and not 0.0 < conductance < np.inf:
             conductance = 1.0 / (g.scale[k] * shape.slope_in(t, m.piece[k], flow))
         least = 1e-3 * unmet / (_span(g, t, k, size.volume) + abs(m.surplus[k]))
+        least = max(least, unmet / farthest)
         m.conductance[k] = conductance if least < conductance < np.inf else least
         m.target[k] = flow
 
@@ -95,21 +109,13 @@ def _slope_lost(g: Segments, m: Model, size: Size, t: Tables, length: float) -> 
 
 
 @step
-def _longest_step(g: Segments, m: Model, size: Size) -> float:
-    """Behind empty segments the dual is flat. Potentials that ran far there would lose digits."""
-    usual = farthest = 0.0
-    for k in range(size.segments):
-        usual = max(usual, abs(g.cost[k]) + max(m.surplus[k], 0.0))
-        farthest = max(farthest, abs(m.shift[g.head[k]] - m.shift[g.tail[k]]))
-    return min(FARTHEST * usual / farthest, 1e3) if usual > 0.0 else 1e3
-
-
-@step
 def _step_length(
     g: Segments, m: Model, size: Size, t: Tables, rate: float, overshoot: float
 ) -> float:
     """Find where the dual stops rising, by secants and halvings in turn."""
-    longest = _longest_step(g, m, size)
+    longest, farthest = 1e3, _farthest(g, m, size)
+    for k in range(size.segments):
+        longest = min(longest, farthest / abs(m.shift[g.head[k]] - m.shift[g.tail[k]]))
     low, at_low, high, at_high, length = 0.0, 1.0, np.inf, 0.0, min(1.0, longest)
     for tries in range(MOST_TRIES):
         left = 1.0 - _slope_lost(g, m, size, t, length) / rate
