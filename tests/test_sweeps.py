@@ -111,7 +111,7 @@ def test_programs_and_networks_of_a_sweep_are_freed():
         clients = jax.devices()[0].client, programs._own_device().client
         return sum(len(client.live_executables()) for client in clients)
 
-    sizes = CITY.num_links - np.arange(programs.KEPT_PROGRAMS // 2 + 8)
+    sizes = CITY.num_links - np.arange(programs.KEPT_PROGRAMS + 8)
     with pytest.warns(UserWarning, match="unreachable"):
         graphs = [study(links) for links in sizes[:-6]]
         level = live_programs()
