@@ -29,6 +29,11 @@ def test_bpr_handles_constant_links():
         purc.BPR(TIME, CAPACITY)
 
 
+def test_an_infinite_time_closes_a_link():
+    net = purc.Network.from_links([1, 1], [2, 2], free_flow_time=[np.inf, 2], capacity=[0, 5])
+    assert_allclose(purc.BPR.from_network(net, fixed=1.0)(np.array([0, 5.0])), [np.inf, 3.3])
+
+
 def test_two_classes_agree_with_cvxpy():
     """A subsidy makes the second class's costs negative."""
     subsidy = np.array([0, 0, -1.5, 0, 0.3, 0, 0])

@@ -24,6 +24,8 @@ from purc_jax._jax import programs
 from purc_jax.kernels.active_set.runner import Runner
 from purc_jax.load import choices
 
+from .reference import central_difference
+
 ROOT = Path(__file__).parents[1]
 CITY, TRIPS = purc.examples.city(6, travelers=40)
 TIME, CAPACITY, BRIDGE = (CITY.attributes[name] for name in ("free_flow_time", "capacity", "toll"))
@@ -89,13 +91,15 @@ def test_functions_of_one_form_with_different_jitted_parts_are_told_apart():
 
 
 def test_gradients_through_a_new_lambda_do_not_compile():
-    def revenue(toll):
-        return purc.equilibrium(CITY, lambda flow: BPR(flow) + toll * BRIDGE, H, TRIPS).flow @ TIME
+    def arterial_flow(toll):
+        arterial = CITY.attributes["arterial"]
+        return purc.equilibrium(CITY, lambda x: BPR(x) + toll * arterial, H, TRIPS).flow @ arterial
 
-    first = jax.grad(revenue)(0.5)
+    jax.grad(arterial_flow)(0.1)
     with counting_compilations() as compiled:
-        assert float(jax.grad(revenue)(1.5)) != float(first)
-    assert not compiled
+        slope = float(jax.grad(arterial_flow)(0.3))
+    assert not compiled and slope < -1
+    assert_allclose(slope, central_difference(arterial_flow, 0.3, 1, 1e-4), rtol=1e-2)
 
 
 def test_programs_and_networks_of_a_sweep_are_freed():

@@ -18,7 +18,7 @@ from .forks import refuse_if_forked
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# The largest program takes about 700 of the 65,530 memory mappings that Linux allows by default.
+# Even at a thousand memory mappings each, these stay within the 65,530 that Linux allows.
 KEPT_PROGRAMS = 48
 
 

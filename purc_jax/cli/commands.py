@@ -32,7 +32,7 @@ def demo(options: Namespace) -> None:
     else:
         net = Files(options).network()
         trips, options.skip_unreachable = _random_trips(net, options.travelers), True
-    print("(the first run after installing compiles the kernels, which takes about half a minute)")
+    print("(the first run after installing compiles the kernels, which takes under a minute)")
     _load_and_report(options, net, trips)
 
 

@@ -48,7 +48,8 @@ class BPR(eqx.Module):
     ) -> "BPR":
         """Use the network's columns; without `b` or `power`, the usual 0.15 and 4.
 
-        The weights turn the `toll` and `length` columns into cost, on top of `fixed`.
+        The weights turn the `toll` and `length` columns into cost, on top of `fixed`. An infinite
+        time closes its link.
         """
         columns = net.attributes
         for name, weight in (("toll", toll_weight), ("length", distance_weight)):
@@ -58,6 +59,10 @@ class BPR(eqx.Module):
         given = {
             name: parameter(columns[name]) for name in ("free_flow_time", "capacity", *optional)
         }
+        if (is_closed := columns["free_flow_time"] == np.inf).any():
+            fixed = parameter(fixed) + parameter(np.where(is_closed, np.inf, 0))
+            for name in ("free_flow_time", "capacity"):
+                given[name] = parameter(np.where(is_closed, 1, columns[name]))
         return cls(fixed=parameter(fixed), **given)
 
     def __call__(self, flow: Float[Array, " links"]) -> Float[Array, " links"]:
