@@ -48,6 +48,11 @@ class Status(IntEnum):
     UNKNOWN_NODE = 6
     NOT_APPLICABLE = 7
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        # Python 3.13.0 does not compare unhashable values, such as JAX scalars, with the members.
+        return next((status for status in cls if status.value == value), None)
+
     @property
     def advice(self) -> str:
         """One sentence on the cause and its remedy."""
