@@ -53,9 +53,7 @@ class Scope(LinkScope):
         return super()._value(node)
 
     def _column(self, name: str) -> Product:
-        of_links, of_travelers = (
-            name in own or name in own.unusable for own in (self.net.attributes, self._attributes)
-        )
+        of_links, of_travelers = self.net.attributes.is_given(name), self._attributes.is_given(name)
         if of_links and name in self._attributes:
             warnings.warn(
                 f"'{name}' is the network's column; the travelers' is trip.{name}", stacklevel=1

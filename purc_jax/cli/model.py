@@ -41,7 +41,7 @@ def read_model(
 
 
 def _require(net: Network, name: str, advice: str) -> None:
-    if name not in net.attributes and name not in net.attributes.unusable:
+    if not net.attributes.is_given(name):
         raise InputError(
             f"the network has no column '{name}', {advice}, or name it with --column {name}=NAME; "
             f"its numeric columns are: {', '.join(net.attributes) or 'none'}"
@@ -72,7 +72,7 @@ def congestion(net: Network, cost: np.ndarray | LinearCost) -> BPR:
     fixed = np.where(is_open, 0 if isinstance(cost, LinearCost) else cost - time, np.inf)
     capacity = np.where(fixed < np.inf, columns["capacity"], np.inf)
     usual = {"b": 0.15, "power": 4.0}
-    given = {name: columns[name] for name in usual if name in columns or name in columns.unusable}
+    given = {name: columns[name] for name in usual if columns.is_given(name)}
     terms = [name if name in given else f"{usual[name]:g}" for name in usual]
     defaults = " and ".join(name for name in usual if name not in given)
     print(
@@ -125,7 +125,7 @@ def read_perturbation(
     net = scope.net
     if options.scale is not None:
         scale, description = scope.per_link(options.scale), options.scale
-    elif "length" not in net.attributes and "length" not in net.attributes.unusable:
+    elif not net.attributes.is_given("length"):
         raise InputError("the network has no length column to serve as the scale; give --scale")
     elif cost is None:
         scale, description = net.attributes["length"], "length (the default)"

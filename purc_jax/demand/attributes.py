@@ -1,6 +1,6 @@
 """What is known about each traveler, such as an income."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 from .._jax.elementwise import Values
 from .._jax.parameters import as_values
 from ..errors import InputError
-from ..network import UnknownColumnError
+from ..network.network import Columns
 
 
 @dataclass(frozen=True)
@@ -20,11 +20,10 @@ class _Names:
 
 
 @jax.tree_util.register_pytree_node_class
-class TravelerAttributes(Mapping[str, Values]):
-    """Numeric columns with an entry a traveler.
+class TravelerAttributes(Columns[Values]):
+    """Numeric columns with an entry a traveler."""
 
-    `unusable` maps the name of a column with a bad cell to the message that using it raises.
-    """
+    _MISSING = "the travelers have no attribute '{name}'; their attributes are: {known}"
 
     def __init__(
         self,
@@ -33,19 +32,6 @@ class TravelerAttributes(Mapping[str, Values]):
     ) -> None:
         self._columns = {name: _numbers(name, values) for name, values in (columns or {}).items()}
         self.unusable = {**getattr(columns, "unusable", {}), **(unusable or {})}
-
-    def __getitem__(self, name: str) -> Values:
-        if name in self._columns:
-            return self._columns[name]
-        known = ", ".join(self._columns) or "none"
-        missing = f"the travelers have no attribute '{name}'; their attributes are: {known}"
-        raise UnknownColumnError(self.unusable.get(name, missing))
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._columns)
-
-    def __len__(self) -> int:
-        return len(self._columns)
 
     def __hash__(self) -> int:
         return hash(tuple(self._columns))

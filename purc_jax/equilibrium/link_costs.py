@@ -55,7 +55,7 @@ class BPR(eqx.Module):
         for name, weight in (("toll", toll_weight), ("length", distance_weight)):
             if weight is not None:
                 fixed = fixed + weight * columns[name]
-        optional = [name for name in ("b", "power") if name in columns or name in columns.unusable]
+        optional = [name for name in ("b", "power") if columns.is_given(name)]
         given = {
             name: parameter(columns[name]) for name in ("free_flow_time", "capacity", *optional)
         }

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike as NumpyLike
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
     from ..demand import OD
 
+Column = TypeVar("Column")
 Id = int | str
 Ids = NumpyLike | Iterable[Id]
 
@@ -31,24 +32,21 @@ class UnknownColumnError(InputError, KeyError):
     __str__ = Exception.__str__
 
 
-class Attributes(Mapping[str, np.ndarray]):
-    """The numeric link columns, as read-only float64 arrays.
+class Columns(Mapping[str, Column]):
+    """Numeric columns by name.
 
     `unusable` maps the name of a column with a blank or bad cell to the message that using it
     raises, so such a cell matters only to those who need the column.
     """
 
-    def __init__(
-        self, columns: Mapping[str, ArrayLike], unusable: Mapping[str, str] | None = None
-    ) -> None:
-        self._columns = {name: frozen(values, np.float64) for name, values in columns.items()}
-        self.unusable = dict(unusable or {})
+    _MISSING: ClassVar[str]
+    _columns: dict[str, Column]
+    unusable: dict[str, str]
 
-    def __getitem__(self, name: str) -> Float[np.ndarray, " links"]:
+    def __getitem__(self, name: str) -> Column:
         if name in self._columns:
             return self._columns[name]
-        known = ", ".join(self._columns) or "none"
-        missing = f"the network has no column '{name}'; its numeric columns are: {known}"
+        missing = self._MISSING.format(name=name, known=", ".join(self._columns) or "none")
         raise UnknownColumnError(self.unusable.get(name, missing))
 
     def __iter__(self) -> Iterator[str]:
@@ -56,6 +54,22 @@ class Attributes(Mapping[str, np.ndarray]):
 
     def __len__(self) -> int:
         return len(self._columns)
+
+    def is_given(self, name: str) -> bool:
+        """Whether there is such a column, usable or not."""
+        return name in self._columns or name in self.unusable
+
+
+class Attributes(Columns[np.ndarray]):
+    """The numeric link columns, as read-only float64 arrays."""
+
+    _MISSING = "the network has no column '{name}'; its numeric columns are: {known}"
+
+    def __init__(
+        self, columns: Mapping[str, ArrayLike], unusable: Mapping[str, str] | None = None
+    ) -> None:
+        self._columns = {name: frozen(values, np.float64) for name, values in columns.items()}
+        self.unusable = dict(unusable or {})
 
     def __repr__(self) -> str:
         return f"Attributes({', '.join(self._columns)})"
