@@ -57,8 +57,10 @@ def topology_of_lines(table: Table, lines: Lines, nodes: Table | None) -> Networ
     else:
         from scipy.spatial import KDTree  # slow to import
 
-        nodes = nodes.take(np.isfinite(points_of(nodes)).all(axis=1))
-        distance, nearest = KDTree(points_of(nodes)).query(places)
+        points = points_of(nodes)
+        is_placed = np.isfinite(points).all(axis=1)
+        nodes = nodes.take(is_placed)
+        distance, nearest = KDTree(points[is_placed]).query(places)
         is_far = (distance > 1e-5 * np.ptp(places, axis=0).max())[positions].reshape(-1, 2)
         if is_far.any():
             row = int(is_far.any(axis=1).argmax())

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
-# Matplotlib is optional, so its types cannot be named here.
 
 BLUE, RED, GREY, INK = "#1f66b0", "#d1462f", "#c9ccd1", "#22262b"
 
