@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 import purc_jax as purc
 
@@ -33,27 +31,15 @@ def shanghai() -> Study:
     return Study(net, features, purc.EntropyLike(km), purc.Routes.from_links(net, links))
 
 
-def borlange() -> Study:
-    """All 1,832 trips, with time and unit scales. The nodes are where turns join links' ends."""
-    folder, count = DATA / "routes/borlange", 7288
-
-    def triplets(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        row, column, value = np.loadtxt(folder / name).T
-        return row.astype(int) - 1, column.astype(int) - 1, value
-
-    before, after, is_turn = triplets("linkIncidence.txt")
-    real = (is_turn > 0) & (before < count) & (after < count)
-    joins = sparse.coo_array((is_turn[real], (count + before[real], after[real])), (2 * count,) * 2)
-    tail, head = connected_components(joins, directed=False)[1].reshape(2, count)
-    _, entered, minutes = triplets("ATTRIBUTEestimatedtime.txt")
-    time = np.zeros(count)
-    np.maximum.at(time, entered[entered < count], minutes[entered < count])
-    trip, place, link = triplets("observationsForEstimBAI.txt")
-    steps = np.flatnonzero((link > 0) & (link <= count))
-    steps = steps[np.lexsort((place[steps], trip[steps]))]
-    links = np.split(link[steps].astype(int) - 1, np.flatnonzero(np.diff(trip[steps])) + 1)
-    net = purc.Network.from_links(tail, head)
-    return Study(net, {"time": time}, purc.EntropyLike(), purc.Routes.from_links(net, links))
+def borlange(turns: bool = False) -> Study:
+    """All 1,832 trips, with time and unit scales; or with turns, and time as the scale."""
+    folder = DATA / "routes/borlange"
+    net = purc.read_network(folder)
+    net, names = (net, ("time", "left", "u_turn")) if turns else (net.plain, ("time",))
+    routes = purc.read_routes(folder / "observationsForEstimBAI.txt", net)
+    time = net.plain.attributes["time"]
+    h = purc.EntropyLike(np.maximum(time, 0.01 * np.median(time)) if turns else 1.0)
+    return Study(net, {name: net.attributes[name] for name in names}, h, routes)
 
 
 def measure(name: str, study: Study) -> dict:

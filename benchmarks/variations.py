@@ -54,7 +54,9 @@ def measure(name: str) -> dict:
         key: float(np.median([times[key] / times[base] for times in rounds[1:]]))
         for key, (base, *_) in cases.items()
     }
-    return {"network": name} | ratios
+    used = {key: int((solve(cost, h) > 0).sum()) for key, h in shapes(scale).items()}
+    widths = {f"{key}, links used": count / used["entropy-like"] for key, count in used.items()}
+    return {"network": name} | ratios | widths
 
 
 if __name__ == "__main__":

@@ -78,7 +78,9 @@ def path(name: str, kind: str = "net") -> Path:
 def workload(name: str, pairs: int, seed: int = 0) -> Workload:
     """Zones passable, free-flow time as cost, and pairs in the largest strong component."""
     if name == "turns":
-        return with_turn_arcs(workload("chicago-regional", pairs, seed))
+        net, cost, scale, ods = workload("chicago-regional", pairs, seed)
+        turned = net.with_turns()
+        return Workload(turned, turned.pad(cost), scale, ods)
     is_city = name == "city"
     net = (
         purc.examples.city(317)[0] if is_city else purc.read_network(path(name), through_zones=True)
@@ -92,24 +94,6 @@ def workload(name: str, pairs: int, seed: int = 0) -> Workload:
     )
     scale = np.maximum(net.attributes["length"], 0.01)
     return Workload(net, net.attributes["free_flow_time"], scale, ods)
-
-
-def with_turn_arcs(plain: Workload) -> Workload:
-    """Links get two nodes each. Free arcs of small scale join them, and the trips' ends."""
-    net, count, own = plain.net, plain.net.num_links, np.arange(plain.net.num_links)
-    arrives, leaves = (
-        sparse.csr_array((np.ones(count), (own, ends)), (count, net.num_nodes))
-        for ends in (net.head, net.tail)
-    )
-    before, after = (arrives @ leaves.T).nonzero()
-    zones, source, sink = list(net.zones.values()), 2 * count, 2 * count + net.num_nodes
-    first, last = (own[np.isin(ends, zones)] for ends in (net.tail, net.head))
-    tail = np.concatenate([own, count + before, source + net.tail[first], count + last])
-    head = np.concatenate([count + own, after, first, sink + net.head[last]])
-    turned, arcs = purc.Network.from_links(tail, head), (0, len(tail) - count)
-    scale = np.pad(plain.scale, arcs, constant_values=0.01 * np.median(plain.scale))
-    ods = turned.od(source + plain.ods.origin, sink + plain.ods.destination)
-    return Workload(turned, np.pad(plain.cost, arcs), scale, ods)
 
 
 def adjacency(net: purc.Network, weight: np.ndarray) -> sparse.csr_array:

@@ -24,9 +24,11 @@ from .io import (
     read_routes,
     read_trips,
     skims_frame,
+    turns_frame,
     write_flows,
     write_routes,
     write_skims,
+    write_turns,
 )
 from .io.diagnostics import describe
 from .kernels.threads import get_num_threads, set_num_threads
@@ -125,7 +127,9 @@ __all__ = [
     "skim",
     "skims_frame",
     "solve",
+    "turns_frame",
     "write_flows",
     "write_routes",
     "write_skims",
+    "write_turns",
 ]

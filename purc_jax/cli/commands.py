@@ -2,6 +2,7 @@
 
 import json
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 
@@ -26,12 +27,15 @@ Cost = np.ndarray | purc.LinearCost
 def demo(options: Namespace) -> None:
     if options.network is None:
         net, trips = purc.examples.city(travelers=options.travelers)
+        if options.turns is not None:
+            table = None if options.turns is True else options.turns
+            net = net.with_turns(table, **Files(options).turn_options())
         check_outputs(options, net)
-        print(f"a generated city: {net.num_nodes:,} nodes, {net.num_links:,} links")
+        print(f"a generated city: {net.plain.num_nodes:,} nodes, {net.plain.num_links:,} links")
         options.skip_unreachable = False
     else:
         net = Files(options).network()
-        trips, options.skip_unreachable = _random_trips(net, options.travelers), True
+        trips, options.skip_unreachable = _random_trips(net.plain, options.travelers), True
     print("(the first run after installing compiles the kernels, which takes under a minute)")
     _load_and_report(options, net, trips)
 
@@ -43,7 +47,7 @@ def solve(options: Namespace) -> None:
     flow = np.asarray(solution.flow)
     print(
         f"value {solution.value:.8g}, residual {solution.residual:.1e}, "
-        f"{np.count_nonzero(flow):,} of {net.num_links:,} links used"
+        f"{np.count_nonzero(net.on_links(flow, 'flow')):,} of {net.plain.num_links:,} links used"
     )
     _report_flows(options, net, flow, od)
 
@@ -148,6 +152,8 @@ def estimate(options: Namespace) -> None:
     )
     features = {name: scope.cost(name) for name in names}
     model.show_attributes(scope)
+    if model.lacks_penalties(scope):
+        warnings.warn("the turns' penalties count only if --features names penalty", stacklevel=1)
     h = model.read_perturbation(options, scope, None)
 
     def show(step: int, promised: float) -> None:
@@ -274,9 +280,16 @@ def _report_flows(
         print(f"wrote {options.flows_output}")
     else:
         print(f"the busiest links (-o FILE writes all):\n{'from':>12} {'to':>12} {'flow':>12}")
-        for link in np.argsort(-flow, kind="stable")[: min(BUSIEST_LINKS, np.count_nonzero(flow))]:
+        own = net.on_links(flow, "flow")
+        for link in np.argsort(-own, kind="stable")[: min(BUSIEST_LINKS, np.count_nonzero(own))]:
             tail, head = net.node_ids[[net.tail[link], net.head[link]]]
             print(f"{tail:>12} {head:>12} {flow[link]:>12.6g}")
+    if options.turn_flows:
+        purc.write_turns(options.turn_flows, net, flow)
+        print(f"wrote {options.turn_flows}")
     if options.plot:
-        purc.plot.save(purc.plot.flow_map(net, flow, od=od), options.plot)
+        if options.junction is None:
+            purc.plot.save(purc.plot.flow_map(net, flow, od=od), options.plot)
+        else:
+            purc.plot.save(purc.plot.junction_map(net, flow, options.junction), options.plot)
         print(f"wrote {options.plot}")

@@ -12,6 +12,7 @@ from ..demand.attributes import TravelerAttributes
 from ..errors import InputError
 from ..network import Network
 from ..network.expression import ONE, LinkScope, Product
+from ..network.network import turn_hint
 
 
 class Scope(LinkScope):
@@ -43,8 +44,8 @@ class Scope(LinkScope):
         features, coefficients = (np.stack(parts, axis=1) for parts in zip(*own, strict=True))
         return LinearCost(features, coefficients, common)
 
-    def _has(self, name: str) -> bool:
-        return super()._has(name) or name in self._attributes
+    def has(self, name: str) -> bool:
+        return super().has(name) or name in self._attributes
 
     def _value(self, node: ast.expr) -> list[Product]:
         match node:
@@ -66,7 +67,7 @@ class Scope(LinkScope):
             )
             raise InputError(
                 f"there is no column '{name}'; the network's numeric columns are: {links}; the "
-                f"travelers' are: {travelers}"
+                f"travelers' are: {travelers}{turn_hint(name)}"
             )
         return super()._column(name)
 

@@ -17,8 +17,8 @@ from ..errors import InputError
 from ..io.fields import fields_of
 from ..io.names import Offers
 from ..io.notices import LOG
-from ..io.units import ground_scale
 from ..network import Id, Network
+from ..network.ground import ground_scale
 
 if TYPE_CHECKING:
     from ..demand import Routes, Trips
@@ -31,10 +31,11 @@ class Files:
 
     def __init__(self, options: Namespace) -> None:
         self._options = options
-        tables = ["links", "nodes", *(own for own in ("trips", "routes") if own in options)]
+        tables = ["links", "nodes", *["turns"] * (options.turns is not None)]
+        tables += [own for own in ("trips", "routes") if own in options]
         self._columns = _Choices("--column", options.column, tables)
         self._fills = _Choices("--fill", options.fill, [own for own in tables if own != "nodes"])
-        self._last = tables[-1] if len(tables) > 2 else "links"
+        self._last = tables[-1] if tables[-1] in ("trips", "routes") else "links"
 
     def network(self) -> Network:
         """Also refuses bad output paths, before any long work."""
@@ -53,10 +54,22 @@ class Files:
                 zones=options.zones,
                 crs=options.crs,
                 node_columns=self._columns.of("nodes"),
+                turns=options.turns,
+                turn_options=self.turn_options(),
                 **self._table_options("links", options.sheet),
             )
+        if net.turns is None and (options.unlisted or options.no_u_turns):
+            raise InputError("--unlisted and --no-u-turns need --turns")
         check_outputs(options, net)
         return net
+
+    def turn_options(self) -> io.TurnOptions:
+        options = self._options
+        own = io.TurnOptions(unlisted=options.unlisted, traffic=options.traffic)
+        own["u_turns"] = not options.no_u_turns
+        if options.turns is not None:
+            own |= {"columns": self._columns.of("turns"), "fill": self._fills.of("turns")}
+        return own | {"strict": False} if options.skip_bad_turns else own
 
     def trips(self, net: Network) -> Trips:
         options = self._options
@@ -160,6 +173,15 @@ class _Choices(Generic[T]):
 def check_outputs(options: Namespace, net: Network) -> None:
     if getattr(options, "flows_output", None):
         io.check_flows_output(options.flows_output, net)
+    if getattr(options, "turn_flows", None):
+        net.required_turns()
+        io.check_output(options.turn_flows, io.TABLE_SUFFIXES)
+    if getattr(options, "junction", None):
+        if not options.plot:
+            raise InputError("--junction needs --plot FILE")
+        options.junction = node_id(net, options.junction)
+        if net.positions(options.junction) not in net.required_turns().via:
+            raise InputError(f"no turn can be made at node {options.junction}")
     if getattr(options, "plot", None):
         from ..plot import check_output
 
@@ -168,6 +190,7 @@ def check_outputs(options: Namespace, net: Network) -> None:
 
 def node_id(net: Network, text: str) -> Id:
     """The id that the user typed, as the network spells it, or the node nearest to `X,Y`."""
+    net = net.plain
     ids = net.node_ids.tolist()
     if text in ids or (point := _point(text)) is None:
         return int(text) if text.removeprefix("-").isdecimal() and text not in ids else text

@@ -34,10 +34,22 @@ def read_model(
 ) -> tuple[np.ndarray | LinearCost, AbstractPerturbation]:
     if options.cost is None:
         _require(scope.net, DEFAULT_COST, "the default cost; give --cost, such as --cost length")
-    cost = scope.cost(options.cost or DEFAULT_COST)
-    print(f"cost: {options.cost or DEFAULT_COST + ' (the default)'}")
+    text = options.cost or DEFAULT_COST
+    cost, remark = scope.cost(text), " (the default)" * (options.cost is None)
+    if lacks_penalties(scope):
+        text = text if text.isidentifier() else repr(text) if scope.has(text) else f"({text})"
+        text += " + penalty"
+        cost, remark = scope.cost(text), remark or " (to leave the turns' out, add 0*penalty)"
+        options.cost = options.cost and text
+    print(f"cost: {text}{remark}")
     show_attributes(scope)
     return cost, read_perturbation(options, scope, mean_cost(cost, volume))
+
+
+def lacks_penalties(scope: Scope) -> bool:
+    """Whether the turns have penalties that no expression has named."""
+    net = scope.net
+    return bool(net.turns and "penalty" not in scope.named and net.attributes["penalty"].any())
 
 
 def _require(net: Network, name: str, advice: str) -> None:
@@ -97,7 +109,9 @@ def value_of_time(options: Namespace, scope: Scope) -> np.ndarray | None:
     now, later = costs
     if not isinstance(now, LinearCost) or not isinstance(later, LinearCost):
         return None
-    rise, is_open = np.asarray(later.features - now.features), np.isfinite(now.offset)
+    links = slice(scope.net.plain.num_links)
+    rise, is_open = np.asarray(later.features - now.features)[links], np.isfinite(now.offset)
+    is_open[links.stop :] = False
     if not rise.any():
         return None
     common = np.asarray(later.offset)[is_open] - np.asarray(now.offset)[is_open]
@@ -131,6 +145,7 @@ def read_perturbation(
         scale, description = net.attributes["length"], "length (the default)"
     else:
         length, is_open = net.attributes["length"], cost < np.inf
+        is_open[net.plain.num_links :] = False  # turns leave the scale as it is without them
         total_cost, total_length = np.abs(cost[is_open]).sum(), np.abs(length[is_open]).sum()
         if not (total_cost > 0 and 0 < total_length < np.inf):
             raise InputError("cost or length is 0 on every link, so no scale follows; give --scale")
@@ -141,7 +156,7 @@ def read_perturbation(
         )
     default = " (the default)" * (options.perturbation == "entropy-like")
     print(f"perturbation: {options.perturbation}{default}, scale = {description}")
-    return PERTURBATIONS[options.perturbation](_floored(scale, net))
+    return PERTURBATIONS[options.perturbation](_floored(net.on_links(scale, "scale"), net))
 
 
 def _floored(scale: np.ndarray, net: Network) -> np.ndarray:

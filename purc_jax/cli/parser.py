@@ -124,6 +124,20 @@ def _reading(parser: ArgumentParser) -> None:
     add("--sheet", "--layer", metavar="NAME", help="the network's, in an xlsx or GIS file")
     add("--encoding", help="a code page such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of text")
+    add = parser.add_argument_group("turns").add_argument
+    add(
+        "--turns",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="a table of penalties and bans; without FILE, GMNS's movement.csv or else all turns",
+    )
+    add("--unlisted", choices=["free", "banned"], help="turns (free; in GMNS, banned)")
+    add(
+        "--traffic", choices=["right", "left"], default="right", help="the side of the road (right)"
+    )
+    add("--no-u-turns", action="store_true", help="ban them all")
+    add("--skip-bad-turns", action="store_true", help="leave out rows that fit no turn")
 
 
 def _trips(parser: ArgumentParser) -> None:
@@ -153,6 +167,9 @@ def _flow_output(parser: ArgumentParser) -> None:
     text = "write link flows: .csv, .tsv, .parquet, .geojson or .gpkg"
     parser.add_argument("-o", "--output", dest="flows_output", metavar="FILE", help=text)
     parser.add_argument("--plot", metavar="FILE", help="draw a flow map: .png, .pdf or .svg")
+    text = "write turning flows: .csv, .tsv or .parquet"
+    parser.add_argument("--turn-flows", metavar="FILE", help=text)
+    parser.add_argument("--junction", metavar="ID", help="--plot this node's turning flows instead")
 
 
 def _skip(parser: ArgumentParser) -> None:

@@ -1,6 +1,7 @@
 """Observed or simulated routes."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._jax.elementwise import Values
-from .._jax.parameters import Index, take
+from .._jax.parameters import Index, is_traced, take
 from ..errors import InputError
 from ..network import Id, Network, id_array
 from .attributes import TravelerAttributes
@@ -43,7 +44,8 @@ class Routes(HasAttributes):
 
     Attributes:
         od: Each route's ends.
-        links: Link positions in order of travel, padded with −1.
+        links: Link positions in order of travel, padded with −1. On a network with turns, the
+            arcs between the links are among them.
         weight: Sampling weights.
         person: A number for who made each trip, by which standard errors are clustered; or None.
         traveler_type: Which of several sets of features applies to each trip; or None.
@@ -67,7 +69,7 @@ class Routes(HasAttributes):
         **per_trip: Unpack[PerTrip],
     ) -> "Routes":
         """Routes from link positions. `trip_ids` serve in errors; the rest goes to `annotate`."""
-        steps = _Steps(sequences, trip_ids, least=1, noun="link")
+        steps, turned, net = _Steps(sequences, trip_ids, least=1, noun="link"), net, net.plain
         if steps.values.dtype.kind not in "iu":
             raise InputError(f"links must be given by position, not as {steps.values.dtype}")
         link = steps.values
@@ -87,9 +89,14 @@ class Routes(HasAttributes):
             steps.is_last & net.no_through[head] & (head == od.origin[steps.trip]),
             lambda i: f"it returns to zone {net.node_ids[head[i]]}, which needs through_zones=True",
         )
+        if turned.turns is not None:
+            steps.refuse(
+                goes_on & (turned.turns.between(link, np.roll(link, -1)) < 0),
+                lambda i: _banned(net, link[i], link[i + 1]),
+            )
         links = np.full((len(sequences), steps.place.max() + 1), -1, np.int32)
         links[steps.trip, steps.place] = link
-        return cls(od, links, np.ones(len(links))).annotate(**per_trip)
+        return cls(od, links, np.ones(len(links))).annotate(**per_trip).on(turned)
 
     @classmethod
     def from_nodes(
@@ -101,7 +108,7 @@ class Routes(HasAttributes):
         **per_trip: Unpack[PerTrip],
     ) -> "Routes":
         """Routes from node ids. A step between nodes that parallel links join is ambiguous."""
-        steps = _Steps(sequences, trip_ids, least=2, noun="node")
+        steps, turned, net = _Steps(sequences, trip_ids, least=2, noun="node"), net, net.plain
         ids = id_array([node for nodes in sequences for node in nodes])
         known = set(net.node_ids.tolist())
         unknown = np.array([node not in known for node in ids.tolist()])
@@ -124,7 +131,7 @@ class Routes(HasAttributes):
         )
         links = np.split(order[first[moves]], np.flatnonzero(steps.place[moves] == 0)[1:])
         try:
-            return cls.from_links(net, links, trip_ids=trip_ids, **per_trip)
+            return cls.from_links(turned, links, trip_ids=trip_ids, **per_trip)
         except BrokenRouteError as error:
             raise BrokenRouteError(str(error), np.flatnonzero(moves)[error.entry]) from None
 
@@ -167,6 +174,38 @@ class Routes(HasAttributes):
     def __getitem__(self, index: Index) -> "Routes":
         return take(self, index)
 
+    def on(self, net: Network) -> "Routes":
+        """The same routes with the arcs of this network's turns among their links, or with none.
+
+        Functions that take a network do this themselves; `total` needs it done.
+        """
+        xp = jnp if is_traced(self.links) else np
+        links, count = xp.asarray(self.links), net.plain.num_links
+        if xp is np and net.turns is None and not links.max(initial=0) >= count:
+            return self
+        # With turns, a route starts on an arc, and arcs and links alternate.
+        inner = xp.full_like(links, -1)[..., : (links.shape[-1] + 1) // 2]
+        inner = xp.concatenate([links[..., 1::2], inner], axis=-1)
+        has_arcs = (links[..., :1] >= count) & (inner[..., :1] >= 0)
+        links = xp.where(has_arcs, inner, links)
+        if xp is np:
+            if links.max(initial=0) >= count:
+                raise InputError(
+                    f"the routes use link {links.max()}, so they are of another network"
+                )
+            links = links[..., : max((links >= 0).sum(-1).max(initial=0), 1)]
+        if net.turns is not None:
+            ends = xp.full_like(links[..., :1], -1)
+            before, after = xp.concatenate([ends, links], -1), xp.concatenate([links, ends], -1)
+            arcs = net.turns.between(before, after, xp)
+            is_banned = (arcs < 0) & (after >= 0)
+            if xp is np and is_banned.any():
+                at = tuple(np.argwhere(is_banned)[0])
+                raise InputError(f"trip {at[0]}: {_banned(net, before[at], after[at])}")
+            arcs = xp.where(is_banned, net.num_links, arcs)  # whose total is NaN
+            links = xp.stack([arcs, after], -1).reshape(*after.shape[:-1], -1)[..., :-1]
+        return replace(self, links=links.astype(np.int32))
+
     def total(self, per_link: Cost) -> Float[Array, " trips"]:
         """The sum along each route of a link attribute, which may differ from trip to trip."""
         if isinstance(per_link, LinearCost):
@@ -187,13 +226,16 @@ class Routes(HasAttributes):
         """How often each trip uses each link, as a SciPy sparse array."""
         from scipy.sparse import csr_array
 
-        links = np.asarray(self.links)
-        if links.max(initial=0) >= net.num_links:
-            raise InputError(f"the routes use link {links.max()}, so they are of another network")
+        links = np.asarray(self.on(net).links)
         trip, place = np.nonzero(links >= 0)
         return csr_array(
             (np.ones(len(trip)), (trip, links[trip, place])), (len(self), net.num_links)
         )
+
+
+def _banned(net: Network, before: int, after: int) -> str:
+    name, via = net.graph.describe_link, net.node_ids[net.head[before]]
+    return f"the turn at node {via}, from {name(before)} into {name(after)}, is banned"
 
 
 class _Steps:

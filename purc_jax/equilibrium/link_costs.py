@@ -44,15 +44,17 @@ class BPR(eqx.Module):
         *,
         toll_weight: ArrayLike | None = None,
         distance_weight: ArrayLike | None = None,
+        penalty_weight: ArrayLike = 1.0,
         fixed: Float[ArrayLike, "*links"] = 0.0,
     ) -> "BPR":
         """Use the network's columns; without `b` or `power`, the usual 0.15 and 4.
 
-        The weights turn the `toll` and `length` columns into cost, on top of `fixed`. An infinite
-        time closes its link.
+        The weights turn the columns `toll` and `length`, and the turns' `penalty`, into cost, on
+        top of `fixed`. An infinite time closes its link.
         """
         columns = net.attributes
-        for name, weight in (("toll", toll_weight), ("length", distance_weight)):
+        weights = {"toll": toll_weight, "length": distance_weight}
+        for name, weight in (weights | {"penalty": net.turns and penalty_weight}).items():
             if weight is not None:
                 fixed = fixed + weight * columns[name]
         optional = [name for name in ("b", "power") if columns.is_given(name)]

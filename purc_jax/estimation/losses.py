@@ -31,7 +31,7 @@ def fenchel_young_loss(
     travelers = Travelers.one_each(net, cost, h, routes.od)
     pairs = totals(travelers, checked_solver(solver)).pairs
     value = guard(net.graph, pairs.failures(travelers.od, travelers.volume, False), pairs.value)
-    return jnp.average(routes.total(cost) - value, weights=routes.weight)
+    return jnp.average(routes.on(net).total(cost) - value, weights=routes.weight)
 
 
 def flow_loss(

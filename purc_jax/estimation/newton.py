@@ -142,7 +142,7 @@ class _Loss:
             self.choices = Choices(Travelers.build(net, self.offset, h, trips), solver, keep=True)
         self.volume = trips.volume
         self.spans = np.asarray(run(_spans, self.choices.travelers.h, np.ones(net.num_links)))
-        self.span = float(np.median(self.spans))
+        self.span = float(np.median(self.spans[: net.plain.num_links]))
 
     def start(self) -> np.ndarray:
         """Costs as near the scale as can be, while no term of them is negative."""

@@ -89,7 +89,7 @@ def _marginals(
     net: Network, h: AbstractPerturbation, link: np.ndarray, flow: np.ndarray
 ) -> np.ndarray:
     with jax.enable_x64():
-        h = checked_perturbation(h, net.num_links, np.float64)
+        h = checked_perturbation(h, net.graph, np.float64)
     layer, marginal = layers(link), np.zeros(len(link))
     shape = layer.max(initial=-1) + 1, net.num_links
     for _, entries, places, (flows,) in in_layers(layer, link, shape, flow):

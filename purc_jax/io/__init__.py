@@ -8,6 +8,7 @@ from .read import read_coordinates, read_flows, read_network, read_trips
 from .routes import read_routes, write_routes
 from .sources import TableOptions, read_table
 from .table import Table
+from .turns import TurnOptions
 from .write import (
     FLOW_SUFFIXES,
     SKIM_SUFFIXES,
@@ -15,9 +16,11 @@ from .write import (
     check_flows_output,
     flows_frame,
     skims_frame,
+    turns_frame,
     write_flows,
     write_skims,
     write_table,
+    write_turns,
 )
 
 __all__ = [
@@ -29,6 +32,7 @@ __all__ = [
     "LinkFlows",
     "Table",
     "TableOptions",
+    "TurnOptions",
     "atomic_write",
     "check_flows_output",
     "check_output",
@@ -40,8 +44,10 @@ __all__ = [
     "read_table",
     "read_trips",
     "skims_frame",
+    "turns_frame",
     "write_flows",
     "write_routes",
     "write_skims",
     "write_table",
+    "write_turns",
 ]

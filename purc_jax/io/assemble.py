@@ -36,6 +36,7 @@ class Streets:
         lines: Each row's course, if the reader has it already.
         ways: The directions in which each row is open, if the format settles that.
         units, groups: What the source says of units and of groups of uses.
+        has_only_turns: The source has no nodes, so only the turns that it lists exist.
     """
 
     table: Table
@@ -46,6 +47,7 @@ class Streets:
     units: Units = dataclasses.field(default_factory=Units)
     groups: Groups = dataclasses.field(default_factory=dict)
     is_gmns: bool = False
+    has_only_turns: bool = False
 
 
 class Choices(NamedTuple):

@@ -10,12 +10,13 @@ import numpy as np
 
 from ..errors import InputError
 from ..network import Attributes, Lines, Network
+from ..network.ground import are_degrees
 from . import fields
 from .geometry import lengths
 from .names import Field, name_key
 from .notices import counted, note, warn
 from .table import Table, listing
-from .units import are_degrees, metres, metres_per_hour
+from .units import metres, metres_per_hour
 
 if TYPE_CHECKING:
     from jaxtyping import Float

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..network import Network
+from ..network.ground import are_degrees
+from ..network.junctions import possible_turns
 from .attributes import WHOLLY_BLANK
 from .fields import STANDARD_ATTRIBUTES
 from .notices import counted
-from .units import are_degrees
 from .zones import members_of
 
 if TYPE_CHECKING:
@@ -24,11 +25,13 @@ _WIDTH = 100
 
 def describe(net: Network) -> str:
     """The sizes, columns, zones and components of a network, and its troublesome parts."""
-    component = strong_components(net)
-    trouble = [*_link_trouble(net), *_node_trouble(net, component), *_column_trouble(net)]
+    plain, component = net.plain, strong_components(net.plain)
+    trouble = [*_link_trouble(plain), *_node_trouble(plain, component), *_turn_trouble(net)]
+    trouble += _column_trouble(plain)
     sections = {
-        "Network": _overview(net, component),
-        "Columns": _columns(net),
+        "Network": _overview(plain, component),
+        "Turns": _turns(net),
+        "Columns": _columns(plain),
         "Trouble": [line for finding in trouble for line in _wrap(finding)] or ["none found"],
     }
     return "\n\n".join("\n  ".join([title, *lines]) for title, lines in sections.items() if lines)
@@ -69,6 +72,27 @@ def _overview(net: Network, component: np.ndarray) -> list[str]:
         "coordinates": coordinates,
     }
     return [f"{name:<13}{fact}" for name, fact in facts.items()]
+
+
+def _turns(net: Network) -> list[str]:
+    if net.turns is None:
+        return []
+    count = len(net.turns.via)
+    facts = {"allowed": f"{count:,}", "banned": f"{len(possible_turns(net.plain).via) - count:,}"}
+    for name in ("left", "right", "u_turn", "penalty"):
+        is_known = name in net.attributes
+        facts[name] = f"{np.count_nonzero(net.attributes[name]):,}" if is_known else "unknown"
+    return [f"{name:<13}{fact}" for name, fact in facts.items()]
+
+
+def _turn_trouble(net: Network) -> Iterator[str]:
+    if net.turns is None:
+        return
+    possible = possible_turns(net.plain)
+    for side, problem in (("before", "out of it"), ("after", "into it")):
+        if len(links := np.setdiff1d(getattr(possible, side), getattr(net.turns, side))):
+            examples = [_link_name(net, link) for link in links[:_EXAMPLES]]
+            yield _finding(len(links), "link", f"with every turn {problem} banned", examples)
 
 
 def _columns(net: Network) -> list[str]:

@@ -24,7 +24,7 @@ def _rule(table: str, name: str, aliases: str, fallbacks: str, meaning: str) -> 
 
 
 def fields_of(table: str) -> list[Field]:
-    """The fields of "links", "nodes", "trips", "routes" or "flows"."""
+    """The fields of "links", "nodes", "turns", "trips", "routes" or "flows"."""
     return [rule.field for rule in RULES if rule.table == table]
 
 
@@ -110,6 +110,31 @@ CENTROID = _rule(
     "nodes", "centroid", "is_centroid is_zone", "",
     "True: the zone's trips start and end here, and no route crosses it.")
 NODE_TYPE = _rule("nodes", "node_type", "", "type", "`centroid` does the same.")
+
+TURN_FROM = _rule(
+    "turns", "from_node", "from_node_id from_node_no a_node node_a", "from a i",
+    "The node before the turn.")
+TURN_VIA = _rule(
+    "turns", "via_node", "via via_node_id via_node_no at_node b_node node_b",
+    "node_id node at b j", "The node of the turn. Beside link ids it is optional.")
+TURN_TO = _rule(
+    "turns", "to_node", "to_node_id to_node_no c_node node_c", "to c k", "The node after the turn.")
+FROM_LINK = _rule(
+    "turns", "from_link", "from_link_id ib_link_id in_link from_edge", "from_id",
+    "In place of the nodes: the `link_id` before the turn.")
+TO_LINK = _rule(
+    "turns", "to_link", "to_link_id ob_link_id out_link to_edge", "to_id", "And the one after it.")
+PENALTY = _rule(
+    "turns", "penalty", "turn_penalty", "cost | delay | time",
+    "Its cost, 0 or more; `inf` bans it. In GMNS it is in seconds, and a blank is 0.")
+BANNED = _rule(
+    "turns", "banned", "ban prohibited forbidden", "allowed permitted",
+    "True bans the turn; under `allowed` or `permitted`, false does.")
+ANGLE = _rule("turns", "angle", "turn_angle", "", "Degrees to the right; overrules the geometry.")
+TURN_TYPE = _rule(
+    "turns", "turn_type", "", "type",
+    "`left`, `right`, `uturn` or `thru` overrules the angle, as do columns `left`, `right` and "
+    "`u_turn`.")
 
 ORIGIN = _rule(
     "trips", "origin",

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..errors import InputError, import_extra
 from ..network import Lines, Network
+from ..network.ground import DEGREES, METRES_PER_DEGREE, are_degrees
 from .cells import TEXT
 from .fields import DIR_FLAG, GEOMETRY
 from .notices import counted, warn
 from .table import Table
-from .units import DEGREES, METRES_PER_DEGREE, are_degrees
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..network import Network
+from ..network.ground import DEGREES
 from .assemble import Streets
 from .cells import TEXT
 from .fields import FROM, GEOMETRY, NODE, ZONE
@@ -18,8 +19,8 @@ from .nodes import with_node_table
 from .notices import warn
 from .rows import refuse_row_of_sums
 from .sources import TableOptions, read_table
-from .table import Table, node_positions, position_of
-from .units import DEGREES, Units
+from .table import Table, position_of
+from .units import Units
 from .zones import members_of, with_members
 
 _UNITS, _CRS = tuple(map(Field, Units._fields)), Field("crs")
@@ -109,7 +110,7 @@ def _with_declared_zones(net: Network, zones: Table) -> Network:
     """Add those of `zone.csv` that no node names: with their `access_nodes`, or unreachable."""
     if (name := zones.find(ZONE)) is None:
         return net
-    members, position = dict(members_of(net)), node_positions(net)
+    members, position = dict(members_of(net)), net.position_of
     known, access = dict.fromkeys(members, 0), zones.find(_ACCESS_NODES)
     cells = zones.text(access).tolist() if access else [""] * len(zones)
     for zone, cell in zip(zones.ids(name).tolist(), cells, strict=True):

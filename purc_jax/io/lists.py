@@ -12,7 +12,7 @@ from . import fields
 from .cells import BLANKS, TEXT, plain_id
 from .notices import counted, warn
 from .steps import is_link_id
-from .table import Table, listing, node_positions, position_of
+from .table import Table, listing, position_of
 
 _SEPARATORS = ";", "|", ",", "->", " ", "_", "-"
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
@@ -40,7 +40,7 @@ def without_idle_columns(table: Table) -> Table:
 
 def one_row_a_step(table: Table, net: Network) -> Table:
     """The table with each list spread over rows, and without the rows that name no step."""
-    position = node_positions(net)
+    position = net.position_of
     kinds = {
         "link_index": (fields.LINK_INDEX, fields.LINK_INDEX, str.isdecimal),
         "link_id": (fields.LINKS, fields.STEP_LINK_ID, is_link_id(net)),

@@ -13,7 +13,7 @@ from ..network import Network
 from .fields import CENTROID, NODE, NODE_TYPE, ZONE, X, Y
 from .geometry import shapes_of
 from .notices import note, warn
-from .table import Table, listing, node_positions
+from .table import Table, listing
 from .zones import with_zones
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def points_of(table: Table) -> Float[np.ndarray, "rows 2"]:
 
 def coordinates_from_table(table: Table, net: Network) -> Float[np.ndarray, "nodes 2"]:
     """The `(x, y)` of each node, NaN where unknown. Rows of other nodes are passed over."""
-    positions = table.lookup(table.require(NODE), node_positions(net), "node", strict=False)
+    positions = table.lookup(table.require(NODE), net.position_of, "node", strict=False)
     table, positions = table.take(positions >= 0), positions[positions >= 0]
     if not len(table):
         raise InputError(

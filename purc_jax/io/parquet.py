@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, import_extra
+from ..network.ground import DEGREES
 from .frames import table_from_frame, typed_column
 from .geometry import wkt_of
 from .limits import check_size
 from .table import Table
-from .units import DEGREES
 
 
 def read_parquet(source: str, content: bytes) -> Table:

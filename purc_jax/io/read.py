@@ -12,7 +12,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..network import Network
-from . import fields, gis, gmns, tntp
+from ..network.ground import DEGREES
+from . import fields, gis, gmns, tntp, triplets
 from .assemble import Choices, Streets, assemble, doubt_connectors
 from .fields import check_choices, fields_of
 from .geometry import shapes_of
@@ -44,7 +45,8 @@ from .sources import (
 from .table import Table
 from .text import read_bytes, suffix_of
 from .trips import trips_from_table
-from .units import DEGREES
+from .turn_rows import links_joined_by
+from .turns import TurnOptions, TurnSource, open_turns, with_turns
 from .zones import members_of, with_numbered_zones
 
 if TYPE_CHECKING:
@@ -71,13 +73,15 @@ def read_network(
     zones: int | None = None,
     crs: str | None = None,
     node_columns: Mapping[str, str] | None = None,
+    turns: TurnSource | Literal[True] | None = None,
+    turn_options: TurnOptions | None = None,
     **options: Unpack[TableOptions],
 ) -> Network:
     """Read a network. Links keep their input order, and nodes are ordered by id.
 
     Args:
         source: A TNTP, CSV, TSV, Parquet, xlsx, Visum, GIS, GraphML or OpenStreetMap file, a GMNS
-            folder, a pandas frame, or a NetworkX or OSMnx graph.
+            folder, a recursive logit folder, a pandas frame, or a NetworkX or OSMnx graph.
         through_zones: Let routes cross centroids.
         nodes: A table of the nodes' coordinates, zones and centroids. For `NAME_net.tntp` the
             default is `NAME_node.tntp`, and for a GIS file its layer `nodes`.
@@ -89,6 +93,8 @@ def read_network(
         zones: The nodes numbered from 1 to this are centroids.
         crs: The projection of the coordinates, such as "EPSG:25832", in place of the source's.
         node_columns: As `columns`, for the node table.
+        turns, turn_options: As for `Network.with_turns`. True takes a GMNS folder's movements, or
+            else allows every turn. With turns by link ids, the links need no nodes.
         options: `columns`, `sheet`, `encoding` and `decimal`; see `TableOptions`.
     """
     check_choices(options.get("columns"), fields_of("links"))
@@ -97,7 +103,11 @@ def read_network(
         raise InputError(f"the capacity option must be 'total' or 'per-lane', not '{capacity}'")
     of_nodes: TableOptions = {**options, "sheet": None, "columns": node_columns}
     node_table = None if nodes is None else _table(nodes, _NODE_FIELDS, tntp.NODE_COLUMNS, of_nodes)
-    streets, mode = _streets(source, node_table, mode, options, of_nodes)
+    of_turns: TurnOptions = {**of_nodes, "columns": None, "mode": mode}
+    # Rows may well name the links that were left out.
+    of_turns |= {"strict": mode in (None, EVERY_MODE) and keep is None, **(turn_options or {})}
+    source, turn_table = _turn_table(source, turns, of_turns)
+    streets, mode = _streets(source, node_table, turn_table, mode, options, of_nodes)
     net = streets.net if zones is None else with_numbered_zones(streets.net, zones)
     if through_zones:
         net = net.replace(no_through=None)
@@ -113,22 +123,48 @@ def read_network(
     if net.crs == DEGREES and net.coordinates is not None and (np.abs(net.coordinates) > 360).any():
         net = net.replace(crs=None)  # GeoJSON that names no projection passes for degrees
     _summarise(streets.table.source, net)
-    return net
+    if turns is None and turn_table is None:
+        return net
+    if streets.has_only_turns:
+        of_turns["unlisted"] = of_turns.get("unlisted") or "banned"
+    return with_turns(net, turn_table, of_turns)
+
+
+def _turn_table(
+    source: Source | nx.Graph, turns: TurnSource | Literal[True] | None, options: TurnOptions
+) -> tuple[Source | Table | nx.Graph, Table | None]:
+    """The source of the links, and the table of turns that was named or that the source has."""
+    if turns is not None and turns is not True:
+        return source, open_turns(turns, options)
+    if incidence := triplets.incidence_file(source):
+        return triplets.read_links_and_turns(incidence)
+    path = Path(source) if is_path(source) else None
+    if path and (is_gmns_folder(path) or path.name.lower().startswith("link.csv")):
+        movements = gmns.table_file(path if path.is_dir() else path.parent, "movement")
+        if movements and turns:
+            return source, open_turns(movements, options)
+        if movements:
+            note(f"{movements}: is not used without the turns option")
+    return source, None
 
 
 def _streets(
-    source: Source | nx.Graph,
+    source: Source | Table | nx.Graph,
     nodes: Table | None,
+    turns: Table | None,
     mode: str | None,
     options: TableOptions,
     of_nodes: TableOptions,
 ) -> tuple[Streets, str | None]:
     """The source's streets with their nodes, and the mode that is still to be chosen among them."""
-    is_folder = is_gmns_folder(source)
-    source = gmns.required_file(Path(source), "link") if is_folder else source
+    is_folder = False
+    if is_gmns_folder(source):
+        is_folder, source = True, gmns.required_file(Path(source), "link")
     opened: Table | tntp.TntpFile | GraphFile | None = None
     graph: nx.Graph = source
-    if not is_graph(source):
+    if isinstance(source, Table):
+        opened = source
+    elif not is_graph(source):
         opened = open_any(source, _ENDS, options)
     if isinstance(opened, GraphFile) and opened.kind == "osm":
         graph, mode = read_osm(str(source), opened.content, mode), EVERY_MODE
@@ -142,12 +178,12 @@ def _streets(
         names = list({str(name) for *_, data in graph.edges(data=True) for name in data})
         name = str(source) if is_path(source) else "the graph"
         streets = streets_of_graph(graph, choices_for(names, options.get("columns")), name)
-    elif is_folder or (is_path(source) and gmns.is_link_table(Path(source), opened)):
+    elif is_path(source) and (is_folder or gmns.is_link_table(Path(source), opened)):
         own = of_nodes if nodes is None else of_nodes | {"columns": None}
         streets = gmns.read_gmns(Path(source).parent, opened, own)
     else:
         nodes = _nodes_within(source, of_nodes) if nodes is None else nodes
-        streets = _streets_of_table(with_true_ends(opened), nodes)
+        streets = _streets_of_table(with_true_ends(opened), nodes, turns)
 
     if nodes is not None:
         return dataclasses.replace(streets, net=with_node_table(streets.net, nodes, True)), mode
@@ -160,10 +196,13 @@ def _streets(
     return streets, mode
 
 
-def _streets_of_table(table: Table, nodes: Table | None) -> Streets:
+def _streets_of_table(table: Table, nodes: Table | None, turns: Table | None) -> Streets:
     has_ends = all(field.matches(table.header, table.columns) for field in _ENDS)
-    if not has_ends and not {"from", "to"} & set(table.columns) and (lines := shapes_of(table)):
-        return Streets(table, topology_of_lines(table, lines, nodes), lines=lines)
+    if not has_ends and not {"from", "to"} & set(table.columns):
+        if lines := shapes_of(table):
+            return Streets(table, topology_of_lines(table, lines, nodes), lines=lines)
+        if turns is not None and turns.find(fields.FROM_LINK):
+            return Streets(table, links_joined_by(turns, table), has_only_turns=True)
     return Streets(table, topology(table), link_ends(table))
 
 
@@ -211,6 +250,7 @@ def read_trips(
         options: `columns`, `sheet`, `encoding` and `decimal`; see `TableOptions`.
     """
     check_choices(options.get("columns"), fields_of("trips"))
+    net = net.plain
     if is_path(source) and Path(source).suffix.lower() == ".omx":
         return read_omx(Path(source), net, matrix, lookup, fill, ids)
     if matrix or lookup:
@@ -231,16 +271,18 @@ def read_coordinates(
     A node that is not listed gets NaN. Attach the result with `net.replace(coordinates=...)`.
     """
     check_choices(options.get("columns"), _NODE_FIELDS)
-    return coordinates_from_table(_table(source, _NODE_FIELDS, tntp.NODE_COLUMNS, options), net)
+    table = _table(source, _NODE_FIELDS, tntp.NODE_COLUMNS, options)
+    coordinates = coordinates_from_table(table, net.plain)
+    return coordinates if net.turns is None else coordinates[net.turns.junction]
 
 
 def read_flows(source: Source, net: Network, **options: Unpack[TableOptions]) -> LinkFlows:
     """Read `(volume, cost)` for each link of `net`, from a TNTP flow file or any table.
 
-    The rows may come in any order, but every link needs exactly one.
+    The rows may come in any order, but every link needs exactly one. Turns have none.
     """
     check_choices(options.get("columns"), (*_ENDS, fields.LINK_ID, fields.FLOW, fields.COST))
-    return flows_from_table(_table(source, _ENDS, tntp.FLOW_COLUMNS, options), net)
+    return flows_from_table(_table(source, _ENDS, tntp.FLOW_COLUMNS, options), net.plain)
 
 
 def _table(

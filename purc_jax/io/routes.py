@@ -11,13 +11,13 @@ import numpy as np
 
 from ..errors import InputError
 from ..network import Id, Network
-from . import fields, steps, walks
+from . import fields, steps, triplets, walks
 from .fields import check_choices, fields_of
 from .lists import one_row_a_step, without_idle_columns
 from .names import Field
 from .notices import counted, note, silence, warn
 from .sources import Source, TableOptions, read_table
-from .table import Table, node_positions
+from .table import Table
 from .text import PathLike
 from .write import write_table
 
@@ -42,11 +42,14 @@ def read_routes(
     become `attributes`, and `fill` says what their blanks stand for.
     """
     check_choices(options.get("columns"), fields_of("routes"))
-    table = read_table(source, expect=(fields.TRIP,), **options)
+    if triplets.is_observations(source):
+        table = triplets.read_observations(source)
+    else:
+        table = read_table(source, expect=(fields.TRIP,), **options)
     if not len(table):
         raise InputError(f"{table.source} has no routes")
     table = without_idle_columns(table.filled(fill, [fields.WEIGHT, fields.ROUTE_VOLUME]))
-    table = _with_meaning_of_path(table, net)
+    table = _with_meaning_of_path(table, net.plain)
     table.note_columns(field for field in fields_of("routes") if field is not fields.PATH)
     return _routes(table, net)
 
@@ -83,7 +86,7 @@ def _routes(table: Table, net: Network) -> Routes:
         name for own in fields_of("routes") for name in own.matches(table.header, table.columns)
     }
     others = [name for name in table.header if name not in known]
-    table, trip = _in_order(one_row_a_step(table, net))
+    table, trip = _in_order(one_row_a_step(table, net.plain))
     starts = np.flatnonzero(np.diff(trip, prepend=-1))
     trip_ids = table.ids(table.require(fields.TRIP))[starts].tolist()
 
@@ -112,7 +115,7 @@ def _routes(table: Table, net: Network) -> Routes:
             weight = per_trip(fields.ROUTE_VOLUME, _not_negative)
             note(f"{table.source}: '{volume}' is the weight; standard errors count each route once")
 
-    rows, values, by_node = _steps(table, trip, trip_ids, net)
+    rows, values, by_node = _steps(table, trip, trip_ids, net.plain)
     try:
         routes = (Routes.from_nodes if by_node else Routes.from_links)(
             net,
@@ -180,7 +183,7 @@ def _ends(
     if not are_of_trips and ("node" in start.lower() or start.lower() == "u"):
         return (start, end), {}
     nodes = [
-        table.lookup(name, node_positions(net), "node", strict=False)
+        table.lookup(name, net.position_of, "node", strict=False)
         for name in (start, end)
         if not table.blank(name).any()
     ]
@@ -194,7 +197,7 @@ def _ends(
 
 def write_routes(path: PathLike, net: Network, routes: Routes) -> None:
     """Write one row for each link of each trip, as `read_routes` reads them."""
-    links = np.asarray(routes.links)
+    links = np.asarray(routes.on(net.plain).links)
     if len(empty := np.flatnonzero(links[:, 0] < 0)):
         raise InputError(f"trip {empty[0]} has no links, so no row could hold it")
     trip, place = np.nonzero(links >= 0)

@@ -206,7 +206,7 @@ class Table:
 
     def nodes(self, name: str, net: Network) -> Int[np.ndarray, " rows"]:
         """A column of node ids as positions in `net`."""
-        return self.lookup(name, node_positions(net), "node")
+        return self.lookup(name, net.position_of, "node")
 
     def lookup(
         self, name: str, positions: Mapping[Id, int], noun: str, *, strict: bool = True
@@ -277,11 +277,6 @@ def _written(column: np.ndarray) -> np.ndarray:
     if column.dtype == object:
         return np.array([cell if isinstance(cell, str) else "" for cell in column], cells.TEXT)
     return column if column.dtype == cells.TEXT else np.empty(0, cells.TEXT)
-
-
-def node_positions(net: Network) -> dict[Id, int]:
-    """The position of each node, by id."""
-    return {node: position for position, node in enumerate(net.node_ids.tolist())}
 
 
 def listing(items: Sequence[object] | np.ndarray, most: int = 30) -> str:

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..network import Network
+from ..network.ground import ground_scale
 from .names import name_key
 from .notices import warn
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
-DEGREES = "EPSG:4326"
-METRES_PER_DEGREE = 111_200
 _METRES = {
     "mile miles mi": 1609.344,
     "km kilometer kilometers kilometre kilometres": 1000.0,
@@ -46,24 +42,6 @@ def _size(unit: str, sizes: dict[str, float], quantity: str) -> float:
             return size
     known = ", ".join(names.split()[0] for names in sizes)
     raise InputError(f"'{unit}' is not a known unit of {quantity}; those are {known}")
-
-
-def are_degrees(coordinates: Float[np.ndarray, "nodes 2"], crs: str | None = None) -> bool:
-    """Whether coordinates pass for the longitudes and latitudes of a region."""
-    known = coordinates[np.isfinite(coordinates).all(axis=1)]
-    in_range = len(known) > 0 and (np.abs(known) <= (180, 90)).all()
-    if in_range and crs is not None and crs.upper() == DEGREES:
-        return True
-    # A drawing on a grid is in range too, but has round numbers.
-    return bool(in_range and np.ptp(known, axis=0).max() < 60 and (2 * known % 1 != 0).any())
-
-
-def ground_scale(coordinates: Float[np.ndarray, "nodes 2"]) -> Float[np.ndarray, " 2"]:
-    """The metres in a step of x and of y if these are degrees, and else ones."""
-    if not are_degrees(coordinates):
-        return np.ones(2)
-    latitude = np.radians(np.nanmedian(coordinates[:, 1]))
-    return METRES_PER_DEGREE * np.array([np.cos(latitude), 1])
 
 
 class Units(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..network import Lines, Network, id_array
+from ..network.network import TURN_COLUMNS
 from .assemble import SOURCE_DIRECTION, SOURCE_ROW
 from .atomic import atomic_write, check_output
 from .delimited import write_delimited
@@ -53,7 +54,7 @@ def check_flows_output(path: PathLike, net: Network) -> None:
 
 
 def _lines(path: PathLike, net: Network) -> Lines:
-    if (lines := net.lines()) is None:
+    if (lines := net.plain.lines()) is None:
         raise InputError(f"{path} needs node coordinates: give them with the nodes option")
     if net.crs is not None:
         in_degrees(lines.points[:0], net.crs)  # refuses a projection that is not known
@@ -76,13 +77,31 @@ def write_flows(
 def flows_frame(
     net: Network, flow: Float[ArrayLike, " links"], **more_columns: ArrayLike
 ) -> pd.DataFrame:
-    """A pandas frame with one row a link, in input order.
+    """A pandas frame with one row a link, in input order. Turns have none; see `turns_frame`.
 
     Its columns are `link_id` if the network has one, `from_node`, `to_node`, `flow`, and then
     `more_columns`. Last come the network's `key`, `source_row` and `source_direction`, if it has
     them, by which a link joins back to the row that it was read from.
     """
     return to_frame(_flow_columns(net, flow, more_columns))
+
+
+def write_turns(
+    path: PathLike, net: Network, flow: Float[ArrayLike, " links"], **more_columns: ArrayLike
+) -> None:
+    """Write the table of `turns_frame` as .csv, .tsv or .parquet."""
+    write_table(path, _turn_columns(net, flow, more_columns))
+
+
+def turns_frame(
+    net: Network, flow: Float[ArrayLike, " links"], **more_columns: ArrayLike
+) -> pd.DataFrame:
+    """A pandas frame with one row for each turn that is not banned, in a network with turns.
+
+    Its columns are `from_node`, `via_node`, `to_node`, then `from_link` and `to_link` if links have
+    ids, `flow`, `more_columns`, and the turns' attributes.
+    """
+    return to_frame(_turn_columns(net, flow, more_columns))
 
 
 def write_skims(path: PathLike, net: Network, od: OD, columns: Mapping[str, ArrayLike]) -> None:
@@ -117,6 +136,8 @@ def skims_frame(net: Network, od: OD, columns: Mapping[str, ArrayLike]) -> pd.Da
 
 
 def _flow_columns(net: Network, flow: ArrayLike, more: Mapping[str, ArrayLike]) -> Columns:
+    values = {name: net.on_links(own, name) for name, own in {"flow": flow, **more}.items()}
+    net = net.plain
     own = {**net.labels, **net.attributes}
     keys = {
         name: own[name].astype(np.int64)
@@ -127,8 +148,20 @@ def _flow_columns(net: Network, flow: ArrayLike, more: Mapping[str, ArrayLike]) 
     }
     columns = {"link_id": keys.pop("link_id")} if "link_id" in keys else {}
     columns |= {"from_node": net.node_ids[net.tail], "to_node": net.node_ids[net.head]}
-    columns = _extend(columns, {"flow": flow, **more}, (net.num_links,), "link")
+    columns = _extend(columns, values, (net.num_links,), "link")
     return columns | {name: values for name, values in keys.items() if name not in columns}
+
+
+def _turn_columns(net: Network, flow: ArrayLike, more: Mapping[str, ArrayLike]) -> Columns:
+    turns = net.required_turns()
+    nodes = net.node_ids[[net.tail[turns.before], turns.via, net.head[turns.after]]]
+    columns = dict(zip(("from_node", "via_node", "to_node"), nodes, strict=True))
+    if (ids := net.labels.get("link_id")) is not None:
+        columns |= {"from_link": ids[turns.before], "to_link": ids[turns.after]}
+    own = {name: net.attributes[name] for name in TURN_COLUMNS if name in net.attributes}
+    values = {"flow": flow, **more} | {name: own[name] for name in own if name not in more}
+    values = {name: net.on_turns(column, name) for name, column in values.items()}
+    return _extend(columns, values, turns.via.shape, "turn")
 
 
 def _skim_columns(net: Network, od: OD, more: Mapping[str, ArrayLike]) -> Columns:

@@ -16,7 +16,7 @@ from .fields import CENTROID, NODE, NODE_TYPE, ZONE
 from .limits import check_size
 from .names import name_key
 from .notices import counted, note, warn
-from .table import Table, listing, node_positions
+from .table import Table, listing
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Int
@@ -66,7 +66,7 @@ def with_numbered_zones(net: Network, count: int) -> Network:
             f"the zones option needs the highest number of a centroid, among nodes such as "
             f"{listing(net.node_ids, 3)}; not {count}"
         )
-    position = node_positions(net)
+    position = net.position_of
     zones: Members = {at: [position[at]] if at in position else [] for at in range(1, count + 1)}
     net = with_members(net, zones)
     return net.replace(no_through=(net.node_ids >= 1) & (net.node_ids <= count))
@@ -79,11 +79,11 @@ def with_zones(net: Network, nodes: Table) -> Network:
     if not (in_zone | is_centroid).any():
         return net
     name = nodes.require(NODE)
-    is_new = nodes.lookup(name, node_positions(net), "node", strict=False) < 0
+    is_new = nodes.lookup(name, net.position_of, "node", strict=False) < 0
     node_ids = nodes.ids(name)
     if (is_new & is_centroid).any():
         net = with_more_nodes(net, np.unique(node_ids[is_new & is_centroid]).tolist())
-    position = nodes.lookup(name, node_positions(net), "node", strict=False)
+    position = nodes.lookup(name, net.position_of, "node", strict=False)
 
     zone_of: list[Id | None] = [None] * len(nodes)
     if column and in_zone.any():
@@ -125,7 +125,7 @@ def _centroids(nodes: Table) -> Bool[np.ndarray, " rows"]:
 
 def _namesakes(net: Network, members: Members, source: str) -> dict[Id, list[int]]:
     """Where `zone_id` only tells where a node lies, centroids tend to carry their zone's id."""
-    position = node_positions(net)
+    position = net.position_of
     found = {zone: [position[zone]] for zone in members if zone in position}
     inside = sum(own[0] in members[zone] for zone, own in found.items())
     if all(len(own) <= 1 for own in members.values()) or inside < 0.9 * len(members):
@@ -141,7 +141,7 @@ def trip_ends(
     if ids not in (None, "zones", "nodes"):
         raise InputError(f"the ids option must be 'zones' or 'nodes', not '{ids}'")
     zones, source = members_of(net), axes[0][0].source
-    nodes = {node: (position,) for node, position in node_positions(net).items()}
+    nodes = {node: (position,) for node, position in net.position_of.items()}
     kinds = [ids or _kind_by_name(name) for _, name in axes]
     if ids == "zones" and not zones:
         raise InputError(f"the ids option is 'zones', but the network for {source} has none")

@@ -15,6 +15,7 @@ Result = TypeVar("Result")
 
 # Travelers times links in one task: 8 MB if dense, and about 50 ms of solving.
 BLOCK_ENTRIES = 2**20
+FEWEST_TRAVELERS = 16  # in one task, which lays out the costs anew in the time of one solve
 
 # True while tasks write into memory that is gone once their caller returns, as XLA's buffers are.
 memory_is_borrowed = ContextVar("memory_is_borrowed", default=False)
@@ -102,12 +103,15 @@ def parallel_each(
         raise errors.pop(0)
 
 
+def largest_block(links: int) -> int:
+    return max(BLOCK_ENTRIES // links, FEWEST_TRAVELERS)
+
+
 def split(count: int, links: int) -> list[slice]:
     """Cut dense rows into blocks that shrink toward the end, so threads finish together."""
-    largest = max(BLOCK_ENTRIES // links, 1)
     blocks, start, parts = [], 0, 2 * get_num_threads()
     while start < count:
-        size = min(largest, -(-(count - start) // parts))
+        size = min(largest_block(links), -(-(count - start) // parts))
         blocks.append(slice(start, start + size))
         start += size
     return blocks

@@ -12,7 +12,7 @@ from .._jax.programs import run
 from .._jax.rows import as_row, map_arrays, over_rows
 from ..errors import Status
 from ..kernels.sparse import SparseFlows, compress, owners
-from ..kernels.threads import BLOCK_ENTRIES, parallel_each
+from ..kernels.threads import largest_block, parallel_each
 from ..solve.derivative import conductance
 from ..solvers import AbstractSolver
 from ..solvers.base import chunk_size
@@ -52,7 +52,7 @@ class Choices:
         self._kernel = None if first is None else Kernel(first, graph, self._h, dtype)
 
         # Blocks depend on the table alone, so sums do not depend on the number of threads.
-        size = max(min(count // TASKS, BLOCK_ENTRIES // graph.num_links), 8)
+        size = max(min(count // TASKS, largest_block(graph.num_links)), 8)
         size = min(max(size, SMALLEST_BLOCK_ENTRIES // graph.num_links), LARGEST_BLOCK)
         size += -size % chunk_size(graph)
         self.slices = [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -110,7 +110,7 @@ class Travelers(eqx.Module):
                     f"{values[bad[0]]}"
                 )
         costs = Costs.build(cost, graph.num_links, len(volume), dtype)
-        h = checked_perturbation(h, graph.num_links, costs.offset.dtype)
+        h = checked_perturbation(h, graph, costs.offset.dtype)
         return Travelers(graph, costs, h, positions(od), converted(volume, costs.offset.dtype))
 
     @staticmethod

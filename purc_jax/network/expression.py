@@ -41,11 +41,12 @@ class Product(NamedTuple):
 
 
 class LinkScope:
-    """The columns of a network, as expressions name them."""
+    """The columns of a network, as expressions name them. `named` collects those that they did."""
 
     def __init__(self, net: Network) -> None:
         self.net = net
-        self._text = ""
+        self.named: set[str] = set()
+        self._text, self._counts_turns = "", True
         self._instead: Mapping[str, np.ndarray] = {}
 
     def evaluate(
@@ -57,10 +58,10 @@ class LinkScope:
         """
         self._text, self._instead = text.strip(), instead
         try:
-            is_column = self._has(self._text)
+            is_column = self.has(self._text)
             node = ast.Constant(self._text) if is_column else ast.parse(self._text, "", "eval").body
             with np.errstate(all="ignore"):
-                products = self._value(node)
+                products = self._value(node) if self.net.turns is None else self._with_turns(node)
                 common = sum(link for link, traveler in products if not traveler.ndim)
         except (SyntaxError, RecursionError, MemoryError, OverflowError):
             raise InputError(f"cannot read the expression '{text[:80]}': {_GRAMMAR}") from None
@@ -68,18 +69,38 @@ class LinkScope:
         self._refuse(common, common > -np.inf, self._name_link)
         return common, [product for product in products if product.traveler.ndim]
 
-    def _has(self, name: str) -> bool:
+    def _with_turns(self, node: ast.expr) -> list[Product]:
+        """An arc gets what its turn's columns add to the value of the link that it enters."""
+        is_link = np.arange(self.net.num_links) < self.net.plain.num_links
+        self._counts_turns = True
+        products = self._value(node)
+        self._counts_turns = False
+        with warnings.catch_warnings(action="ignore"):
+            without = [product.link for product in self._value(node)]
+        return [
+            Product(np.where(is_link, link, np.where(np.isfinite(plain), link - plain, 0)), own)
+            for (link, own), plain in zip(products, without, strict=True)
+        ]
+
+    def _as_seen(self, column: np.ndarray) -> np.ndarray:
+        if self.net.turns is None:
+            return column
+        is_of_turns = column.dtype.kind == "f" and not column[: self.net.turns.links].any()
+        return column * self._counts_turns if is_of_turns else column[self.net.turns.link_of]
+
+    def has(self, name: str) -> bool:
         return name in self.net.attributes
 
     def _column(self, name: str) -> Product:
-        return Product(self.net.attributes[name])
+        return Product(self._as_seen(self.net.attributes[name]))
 
     def _value(self, node: ast.expr) -> list[Product]:
         match node:
             case ast.Name(id=name) | ast.Constant(value=str(name)):
-                return [
-                    Product(self._instead[name]) if name in self._instead else self._column(name)
-                ]
+                self.named.add(name)
+                if name in self._instead:
+                    return [Product(self._as_seen(self._instead[name]))]
+                return [self._column(name)]
             case ast.Constant(value=int(number) | float(number)):
                 return [Product(np.asarray(float(number)))]
             case ast.UnaryOp(ast.UAdd() | ast.USub() as op, operand):
@@ -115,7 +136,7 @@ class LinkScope:
                 is_number = isinstance(value, int) and name in self.net.attributes
                 if name not in self.net.labels or is_number:
                     return []
-                cells = np.asarray(self.net.labels[name].tolist(), str)
+                cells = self._as_seen(np.asarray(self.net.labels[name].tolist(), str))
                 if not (same := cells == str(value)).any():
                     held = ", ".join(np.unique(cells)[:12])
                     warnings.warn(f"no link's {name} is '{value}'; it holds {held}", stacklevel=1)

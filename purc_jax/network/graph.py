@@ -12,6 +12,8 @@ import numpy as np
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
 
+    from .turns import Turns
+
 
 class Static:
     """A constant under `jit`. JAX is told so once it is loaded: reading a network needs no JAX."""
@@ -40,13 +42,17 @@ def frozen(values: object, dtype: type | None = None) -> np.ndarray:
 class Graph(Static):
     """Nodes and directed links. Equal graphs share compiled programs and symbolic analyses."""
 
+    turns: Turns | None = None  # pickles of the first release have none
+
     def __init__(
         self,
         node_ids: np.ndarray,
         tail: Int[np.ndarray, " links"],
         head: Int[np.ndarray, " links"],
         no_through: Bool[np.ndarray, " nodes"],
+        turns: Turns | None = None,
     ) -> None:
+        self.turns = turns
         self.node_ids = frozen(node_ids)
         self.tail = frozen(tail, np.int32)
         self.head = frozen(head, np.int32)
@@ -56,7 +62,7 @@ class Graph(Static):
 
     @cached_property
     def _digest(self) -> bytes:
-        digest = hashlib.blake2b(repr(self.node_ids.tolist()).encode())
+        digest = hashlib.blake2b(repr([self.turns is None, *self.node_ids.tolist()]).encode())
         for part in (self.tail, self.head, self.no_through):
             digest.update(part.tobytes())
         return digest.digest()
@@ -73,7 +79,15 @@ class Graph(Static):
     def describe_link(self, link: int) -> str:
         """Name a link for a message: its position and the ids of its nodes."""
         tail, head = self.node_ids[self.tail[link]], self.node_ids[self.head[link]]
-        return f"link {link} ({tail} -> {head})"
+        if self.turns is None or link < self.turns.links:
+            return f"link {link} ({tail} -> {head})"
+        own = self.describe_link(self.turns.link_of[link])
+        if link < self.turns.arcs.stop:
+            before = self.describe_link(self.turns.before[link - self.turns.links])
+            return f"the turn from {before} into {own}"
+        return (
+            f"the arc where trips {'start' if self.no_through[self.tail[link]] else 'end'} on {own}"
+        )
 
     def at_ends(self, per_node: Array) -> tuple[Array, Array]:
         """The values at each link's tail and head."""

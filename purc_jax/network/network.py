@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, ClassVar, TypeVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike as NumpyLike
@@ -15,21 +15,29 @@ from numpy.typing import ArrayLike as NumpyLike
 from ..errors import InputError
 from .graph import Graph, Static, frozen
 from .lines import Lines
+from .turns import Turns
 
 if TYPE_CHECKING:
     from jaxtyping import ArrayLike, Bool, Float, Int
 
     from ..demand import OD
+    from ..io.turns import TurnOptions, TurnSource
 
 Column = TypeVar("Column")
 Id = int | str
 Ids = NumpyLike | Iterable[Id]
+TURN_COLUMNS = "angle", "left", "right", "u_turn", "crossing", "penalty"
 
 
 class UnknownColumnError(InputError, KeyError):
     """A link attribute is missing or unusable."""
 
     __str__ = Exception.__str__
+
+
+def turn_hint(name: str) -> str:
+    is_of_turns = name in TURN_COLUMNS
+    return f". A network has '{name}' after with_turns(), or with --turns" * is_of_turns
 
 
 class Columns(Mapping[str, Column]):
@@ -47,7 +55,7 @@ class Columns(Mapping[str, Column]):
         if name in self._columns:
             return self._columns[name]
         missing = self._MISSING.format(name=name, known=", ".join(self._columns) or "none")
-        raise UnknownColumnError(self.unusable.get(name, missing))
+        raise UnknownColumnError(self.unusable.get(name, missing + turn_hint(name)))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)
@@ -91,12 +99,14 @@ class Network(Static):
         spread_zones: The node positions of each zone that has several; its trips spread over them.
         geometry: The course of each link as `Lines`, or None if links are straight; see `lines`.
         crs: The projection of the coordinates, such as "EPSG:4326", or None if it is unknown.
+        turns: In a network from `with_turns`, where its turns are; and else None.
     """
 
     # Pickles of the first release have none of these.
     spread_zones: Mapping[Id, tuple[int, ...]] = MappingProxyType({})
     geometry: Lines | None = None
     crs: str | None = None
+    turns: Turns | None = None
 
     def __init__(
         self,
@@ -112,11 +122,14 @@ class Network(Static):
         spread_zones: Mapping[Id, Iterable[int]] | None = None,
         geometry: Lines | None = None,
         crs: str | None = None,
+        turns: Turns | None = None,
     ) -> None:
         node_ids = id_array(node_ids)
         if no_through is None:
             no_through = np.zeros(len(node_ids), bool)
-        self.graph = Graph(node_ids, np.asarray(tail), np.asarray(head), np.asarray(no_through))
+        self.graph = Graph(
+            node_ids, np.asarray(tail), np.asarray(head), np.asarray(no_through), turns
+        )
         self.node_ids, self.no_through = self.graph.node_ids, self.graph.no_through
         self.tail, self.head = self.graph.tail, self.graph.head
         self.num_nodes, self.num_links = self.graph.num_nodes, self.graph.num_links
@@ -127,7 +140,7 @@ class Network(Static):
         self.coordinates = None if coordinates is None else frozen(coordinates, np.float64)
         self.zones = dict(zones or {})
         self.spread_zones = {zone: tuple(own) for zone, own in (spread_zones or {}).items()}
-        self.geometry, self.crs = geometry, crs
+        self.geometry, self.crs, self.turns = geometry, crs, turns
         self._check()
 
     def _check(self) -> None:
@@ -147,9 +160,14 @@ class Network(Static):
         ends = np.concatenate([self.tail, self.head])
         if ends.min() < 0 or ends.max() >= self.num_nodes:
             raise InputError(f"tail and head must be node positions below {self.num_nodes}")
-        if len(self._position) < self.num_nodes:
+        if self.turns is not None:
+            is_zone = np.arange(self.num_nodes) < self.turns.nodes
+            parts = (self.tail, self.head, self.no_through), (*self.turns.ends(), is_zone)
+            if not all(map(np.array_equal, *parts)):
+                raise InputError("to change links or zones, change .plain and call with_turns")
+        elif len(self.position_of) < self.num_nodes:
             ids = self.node_ids.tolist()
-            repeated = next(node for at, node in enumerate(ids) if self._position[node] != at)
+            repeated = next(node for at, node in enumerate(ids) if self.position_of[node] != at)
             raise InputError(f"node id {repeated!r} is given twice")
 
     @classmethod
@@ -195,9 +213,86 @@ class Network(Static):
             return self.geometry
         return Lines.straight(self.coordinates[np.stack([self.tail, self.head], axis=1)])
 
+    def with_turns(
+        self, turns: TurnSource | None = None, **options: Unpack[TurnOptions]
+    ) -> "Network":
+        """A network with the same links, in their order, followed by arcs that join them.
+
+        Node ids, zones, trips and routes carry over. Link columns are 0 on the arcs, and there are
+        new ones: `angle` in degrees to the right, `left`, `right`, `u_turn`, `crossing` for a turn
+        across oncoming traffic, and `penalty`. A banned turn has no arc.
+
+        Args:
+            turns: A file or frame of turns, by three nodes or two link ids; a GMNS folder; or a
+                mapping from `(from_node, via_node, to_node)` to a penalty. `inf` bans a turn.
+            options: See `io.TurnOptions`.
+        """
+        from ..io.turns import with_turns
+
+        return with_turns(self, turns, options)
+
     @cached_property
-    def _position(self) -> dict[Id, int]:
-        return {node: index for index, node in enumerate(self.node_ids.tolist())}
+    def plain(self) -> "Network":
+        """The network without its turns."""
+        if (turns := self.turns) is None:
+            return self
+        links, nodes = slice(turns.links), slice(turns.nodes)
+        columns = {n: v[links] for n, v in self.attributes.items() if n not in TURN_COLUMNS}
+        unusable = {n: why for n, why in self.attributes.unusable.items() if n not in TURN_COLUMNS}
+        own = np.arange(turns.links)
+        return self.replace(
+            node_ids=self.node_ids[nodes],
+            tail=turns.junction[self.tail[links]],
+            head=turns.junction[self.head[links]],
+            attributes=Attributes(columns, unusable),
+            labels={name: values[links] for name, values in self.labels.items()},
+            coordinates=None if self.coordinates is None else self.coordinates[nodes],
+            no_through=turns.no_through,
+            geometry=self.geometry and self.geometry.take(own, own < 0),
+            crs=self.crs,
+            turns=None,
+        )
+
+    def pad(self, values: Float[ArrayLike, "... links"], fill: float = 0.0) -> ArrayLike:
+        """Values for the links of `plain`, followed by `fill` for the arcs of the turns."""
+        if np.shape(values)[-1:] != (self.plain.num_links,):
+            raise InputError(
+                f"pad needs {self.plain.num_links} values, one a link, not {np.shape(values)}"
+            )
+        jax = sys.modules.get("jax")
+        xp = jax.numpy if jax and isinstance(values, jax.Array) else np
+        widths = [(0, 0)] * (np.ndim(values) - 1) + [(0, self.num_links - self.plain.num_links)]
+        return xp.pad(xp.asarray(values) * 1.0, widths, constant_values=fill)
+
+    def on_links(self, values: ArrayLike, name: str) -> np.ndarray:
+        """The values for the links of `plain`, from those for either network."""
+        array, links = np.asarray(values), self.plain.num_links
+        if array.shape not in ((links,), (self.num_links,)):
+            raise InputError(
+                f"'{name}' has shape {array.shape}, but needs ({self.num_links},): one value a link"
+            )
+        return array[:links]
+
+    def on_turns(self, values: ArrayLike, name: str) -> np.ndarray:
+        """The values for the turns, from those for all links and arcs."""
+        array, turns = np.asarray(values), self.required_turns()
+        if array.shape != (self.num_links,):
+            raise InputError(
+                f"'{name}' has shape {array.shape}, but needs ({self.num_links},): one value for "
+                "each link and arc of the network with turns"
+            )
+        return array[turns.arcs]
+
+    def required_turns(self) -> Turns:
+        if self.turns is None:
+            raise InputError("the network has no turns; solve on net.with_turns(), or give --turns")
+        return self.turns
+
+    @cached_property
+    def position_of(self) -> dict[Id, int]:
+        """The position of each node, by id. The nodes that turns add have their junction's id."""
+        ids = self.node_ids if self.turns is None else self.node_ids[: self.turns.nodes]
+        return {node: index for index, node in enumerate(ids.tolist())}
 
     def positions(self, ids: Ids) -> Int[np.ndarray, "..."]:
         """The positions of node ids, in the same shape."""
@@ -208,7 +303,7 @@ class Network(Static):
             )
         ids = id_array(ids)
         try:
-            found = [self._position[node] for node in ids.ravel().tolist()]
+            found = [self.position_of[node] for node in ids.ravel().tolist()]
         except KeyError as error:
             examples = ", ".join(map(repr, self.node_ids[:3].tolist()))
             raise InputError(
@@ -230,8 +325,10 @@ class Network(Static):
             ) from None
 
     def __repr__(self) -> str:
-        columns = ", ".join(self.attributes)
-        return f"Network({self.num_nodes} nodes, {self.num_links} links, attributes: {columns})"
+        sizes = f"{self.plain.num_nodes} nodes, {self.plain.num_links} links"
+        if self.turns is not None:
+            sizes += f", {len(self.turns.via)} turns; {self.num_links} links and arcs in all"
+        return f"Network({sizes}, attributes: {', '.join(self.attributes)})"
 
 
 def id_array(ids: Ids) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax.elementwise import as_float, derivative, invert
@@ -88,13 +89,19 @@ class AbstractPerturbation(eqx.Module):
         return invert(self.flow, jnp.maximum(x, 1e6 * jnp.finfo(x.dtype).tiny), positive=False)
 
 
+def _is_scale(scale: np.ndarray) -> np.ndarray:
+    """A column of a network with turns ends in zeros, two or more for each link; see `turns.py`."""
+    links = len(np.trim_zeros(scale, "b")) if scale.ndim == 1 else 0
+    return (scale > 0) | (0 < 3 * links <= scale.size and np.arange(scale.size) >= links)
+
+
 class AbstractScaledPerturbation(AbstractPerturbation):
     """`h_e = scale_e · h` for a shape `h` with `h(0) = 0`, given by its four `unit_` formulas."""
 
     scale: eqx.AbstractVar[Float[Array, "*links"]]
 
     def __check_init__(self) -> None:
-        require("the scale of every link", self.scale, lambda scale: scale > 0, "positive")
+        require("the scale of every link", self.scale, _is_scale, "positive")
 
     @abc.abstractmethod
     def unit_value(self, x: Array) -> Array: ...

@@ -2,6 +2,7 @@
 
 from .canvas import SUFFIXES, check_output, save
 from .charts import convergence, perturbation
+from .junction import junction_map
 from .layout import layout
 from .maps import difference_map, flow_map, potential_map
 
@@ -11,6 +12,7 @@ __all__ = [
     "convergence",
     "difference_map",
     "flow_map",
+    "junction_map",
     "layout",
     "perturbation",
     "potential_map",

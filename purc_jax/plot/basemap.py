@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from ..demand import OD
 from ..errors import InputError
-from ..io.units import ground_scale
 from ..network import Lines, Network
+from ..network.ground import ground_scale
 from .canvas import GREY, INK, literal, matplotlib, new_axes
 from .layout import MOST_NODES_TO_NAME, layout
 

@@ -38,7 +38,7 @@ def flow_map(
         largest: The flow that gets the full width; give several maps the same to compare them.
         label: The title of the legend.
     """
-    flow = _per_link(net, flow, "flow")
+    flow, net = _per_link(net, flow, "flow"), net.plain
     if flow.min() < -_SMALLEST_SHARE * np.abs(flow).max():
         link = net.graph.describe_link(int(flow.argmin()))
         raise InputError(f"the flow on {link} is negative; difference_map draws signed values")
@@ -58,6 +58,7 @@ def difference_map(
 ) -> Axes:
     """Draw `after − before` as in `flow_map`: red where the flow grew, and blue where it fell."""
     before, after = _per_link(net, before, "before"), _per_link(net, after, "after")
+    net = net.plain
     # Scaled to full width, a solver's rounding would look like a result.
     is_real = np.abs(after - before) > 1e-7 * np.abs([before, after]).max()
     change = np.where(is_real, after - before, 0)
@@ -76,7 +77,7 @@ def potential_map(
     ax: Axes | None = None,
 ) -> Axes:
     """Colour each node by its potential. One that is not finite, as if unreachable, stays blank."""
-    values = np.ma.masked_invalid(_shaped(potential, "potential", net.num_nodes, "node"))
+    values, net = np.ma.masked_invalid(_per_node(net, potential)), net.plain
     if not values.count():
         raise InputError("no node has a finite potential")
     basemap = Basemap(net, ax, nodes_of(net, np.ones(net.num_links, bool), od))
@@ -145,17 +146,22 @@ def _swatch(label: str, width: float, color: str) -> Artist:
 
 
 def _per_link(net: Network, values: ArrayLike, name: str) -> Float[np.ndarray, " links"]:
-    array = _shaped(values, name, net.num_links, "link")
+    array = net.on_links(np.asarray(values, np.float64), name)
     if not np.isfinite(array).all():
         link = int(np.isfinite(array).argmin())
         raise InputError(f"'{name}' is {array[link]} on {net.graph.describe_link(link)}")
     return array
 
 
-def _shaped(values: ArrayLike, name: str, count: int, unit: str) -> np.ndarray:
-    array = np.asarray(values, np.float64)
-    if array.shape != (count,):
+def _per_node(net: Network, potential: ArrayLike) -> np.ndarray:
+    """A junction with turns shows the highest of its links' potentials: that of the best way on."""
+    array = np.asarray(potential, np.float64)
+    if array.shape != (net.num_nodes,):
         raise InputError(
-            f"'{name}' has shape {array.shape}, but needs ({count},): one value a {unit}"
+            f"'potential' has shape {array.shape}, but needs ({net.num_nodes},): one value a node"
         )
-    return array
+    if (turns := net.turns) is None:
+        return array
+    highest = np.full(turns.nodes, np.nan)
+    np.fmax.at(highest, turns.junction[turns.nodes :], array[turns.nodes :])
+    return highest

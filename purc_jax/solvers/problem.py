@@ -15,6 +15,7 @@ from ..errors import InputError, Status
 from ..network import Network
 from ..network.graph import Graph
 from ..perturbations import AbstractPerturbation
+from ..perturbations.turns import on_turns
 
 
 class Problem(eqx.Module):
@@ -34,7 +35,7 @@ class Problem(eqx.Module):
                 f"cost must have shape ({links},), one entry a link, but has shape "
                 f"{cost.shape}; batch over costs with jax.vmap, or use purc.load"
             )
-        h = checked_perturbation(h, links, cost.dtype)
+        h = checked_perturbation(h, net.graph, cost.dtype)
         if isinstance(demand, OD):
             if np.shape(demand.origin) or np.shape(demand.destination):
                 raise InputError(
@@ -43,6 +44,8 @@ class Problem(eqx.Module):
                 )
             return Problem(net.graph, cost, h, positions(demand))
         vector = jnp.asarray(demand, cost.dtype)
+        if net.turns is not None and vector.shape == (net.turns.nodes,):
+            vector = jnp.pad(vector, (0, net.num_nodes - len(vector)))
         if vector.shape != (net.num_nodes,):
             raise InputError(
                 f"demand must be net.od(origin, destination) or a vector of shape "
@@ -127,13 +130,14 @@ def checked_graph(net: Network) -> Graph:
 
 
 def checked_perturbation(
-    h: AbstractPerturbation, links: int, dtype: DTypeLike
+    h: AbstractPerturbation, graph: Graph, dtype: DTypeLike
 ) -> AbstractPerturbation:
     """Check the shapes of the parameters, and cast them to the costs' dtype."""
     if not isinstance(h, AbstractPerturbation):
         raise InputError(f"h must be a perturbation such as purc.Quadratic(scale), not {h!r}")
-    h = cast(h, dtype)
+    links = graph.num_links
     try:
+        h = cast(h if graph.turns is None else on_turns(h, graph.turns), dtype)
         shape = eqx.filter_eval_shape(_flow, h, shaped(dtype, links)).shape
     except (TypeError, ValueError) as error:
         if "broadcast" not in str(error):

@@ -18,6 +18,7 @@ class Adjacency(NamedTuple):
     in_start: np.ndarray
     out_start: np.ndarray
     out_link: np.ndarray
+    out_slot: np.ndarray  # the inverse of out_link
     out_tail: np.ndarray
     out_head: np.ndarray
     fill: int  # entries in the whole network's factor
@@ -27,29 +28,31 @@ class Adjacency(NamedTuple):
         tail: np.ndarray, head: np.ndarray, no_through: np.ndarray, rank: np.ndarray, fill: int
     ) -> "Adjacency":
         nodes = len(rank)
-        tail, head = rank[tail], rank[head]
+        tail, head, is_zone = rank[tail], rank[head], no_through[np.argsort(rank)]
         anchor = _anchors(nodes, tail, head)
-        # No detour leads through a leaf, so pricing need not see the link out of one.
-        group = np.where(anchor[tail] == tail, head, nodes)
-        link_id = np.argsort(group, kind="stable")
+        # No detour leads through a leaf or a zone, so the searches' lists leave out the links that
+        # only lead there. Each link stays in one list, where a trip that needs it finds it.
+        unpriced = (anchor[tail] != tail) | (is_zone[tail] & ~is_zone[head])
+        unmeasured = is_zone[head] & ~is_zone[tail] & ~unpriced
+        by_head, by_tail = np.where(unpriced, nodes, head), np.where(unmeasured, nodes, tail)
+        link_id = np.argsort(by_head, kind="stable")
         tail, head = tail[link_id], head[link_id]
-        out_link = np.argsort(tail, kind="stable")
+        out_link = np.argsort(by_tail[link_id], kind="stable")
         numbers = (
             anchor,
             link_id,
             np.argsort(link_id),
             tail,
             head,
-            offsets(np.bincount(group, minlength=nodes)),
-            offsets(np.bincount(tail, minlength=nodes)),
+            offsets(np.bincount(by_head, minlength=nodes)),
+            offsets(np.bincount(by_tail, minlength=nodes)),
             out_link,
+            np.argsort(out_link),
             tail[out_link],
             head[out_link],
         )
         unsigned = (array.astype(np.uint32) for array in numbers)
-        return Adjacency._make(
-            [rank.astype(np.uint32), no_through[np.argsort(rank)], *unsigned, fill]
-        )
+        return Adjacency._make([rank.astype(np.uint32), is_zone, *unsigned, fill])
 
 
 def _anchors(nodes: int, tail: np.ndarray, head: np.ndarray) -> np.ndarray:

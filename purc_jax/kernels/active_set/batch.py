@@ -15,6 +15,7 @@ from .search import (
     form_costs,
     measure_distances,
     order_costs,
+    reach_zone,
     set_bounds,
     write_potentials,
 )
@@ -170,6 +171,7 @@ def solve_batch(
                 shares = shares and _is_like_the_last(ws, batch, i + 1)
                 measure_distances(s, graph, origin, -1 if shares else destination)
                 searched_from = origin if shares else np.int64(-1)
+            reach_zone(s, graph, destination)
             if s.distance[destination] == np.inf:
                 out.status[i], out.value[i] = Status.UNREACHABLE.value, np.inf
                 continue

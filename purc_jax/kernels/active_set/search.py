@@ -74,10 +74,11 @@ def _bucket_width(cost: np.ndarray) -> float:
     On the benchmark's networks 0.4 to 1.6 of the mean measured within a tenth.
     """
     total, count = 0.0, 0
-    for link in range(0, len(cost), len(cost) // 32 + 1):
-        if 0.0 < cost[link] < np.inf:
-            total += np.log(cost[link])
-            count += 1
+    for first in range(0, len(cost), len(cost) // 32 + 1):
+        for link in range(first, min(first + 16, len(cost))):  # past turns that cost nothing
+            if 0.0 < cost[link] < np.inf:
+                total, count = total + np.log(cost[link]), count + 1
+                break
     return max(0.8 * np.exp(total / max(count, 1)), 1e-300)
 
 
@@ -90,6 +91,16 @@ def _shortcuts(s: Search, graph: Adjacency, bucket: int) -> int:
         wave[np.uint32(kept)] = slot
         kept += reach < s.distance[graph.out_head[slot]]
     return kept
+
+
+@inline
+def reach_zone(s: Search, graph: Adjacency, node: Int) -> None:
+    """The search passes by the links into zones, so a destination looks at its own."""
+    if graph.no_through[node]:
+        for link in range(graph.in_start[node], graph.in_start[node + 1]):
+            reach = s.distance[graph.tail[link]] + s.cost[link]
+            if reach < s.distance[node] and not graph.no_through[graph.tail[link]]:
+                s.distance[node], s.arrival[node] = reach, graph.out_slot[link]
 
 
 @step
@@ -106,18 +117,26 @@ def measure_distances(s: Search, graph: Adjacency, origin: Int, target: Int) -> 
     free = push(queue, clear(queue, BUCKETS), origin, 0.0, 0, last)
     while True:
         for bucket in range(last):
-            if target >= 0 and (distance[target] - nearest) * per_cost < bucket:
-                queue.waiting[:] = False
-                return
+            if target >= 0:
+                reach_zone(s, graph, target)
+                if (distance[target] - nearest) * per_cost < bucket:
+                    queue.waiting[:] = False
+                    return
             while queue.following[bucket] and has_room(queue, free):
                 for slot in queue.wave[: _shortcuts(s, graph, bucket)]:
                     head = graph.out_head[slot]
                     reach = distance[graph.out_tail[slot]] + s.out_cost[slot]
-                    if reach < distance[head]:
+                    while reach < distance[head]:
                         distance[head], s.arrival[head] = reach, slot
-                        if not graph.no_through[head]:
+                        slot = graph.out_start[head]
+                        if graph.no_through[head]:
+                            break
+                        if graph.out_start[head + 1] - slot == 1:  # one way on needs no queue
+                            head, reach = graph.out_head[slot], reach + s.out_cost[slot]
+                        else:
                             position = (reach - nearest) * per_cost
                             free = push(queue, free, head, position, bucket, last)
+                            break
             if queue.following[bucket]:
                 break
 
@@ -226,17 +245,27 @@ def price(
             while queue.following[bucket] and has_room(queue, free):
                 for link in queue.wave[: _offers(s, graph, bucket, limit)]:
                     tail, offer = graph.tail[link], to_go[graph.head[link]] + s.cost[link]
-                    if work.links_out[tail]:
-                        if work.state[link] == IDLE and offer < to_go[tail] - margin:
-                            add(work, graph, link, 0.0, ENTERING)
-                    elif offer < to_go[tail]:
+                    while offer < to_go[tail]:
+                        if work.links_out[tail]:
+                            if work.state[link] == IDLE and offer < to_go[tail] - margin:
+                                add(work, graph, link, 0.0, ENTERING)
+                            break
                         s.labelled[np.uint32(labelled)] = tail
                         labelled += to_go[tail] == np.inf
                         to_go[tail], s.onward[tail] = offer, link
-                        position = (offer + bound[tail] - shortest) * per_cost
-                        free = push(queue, free, tail, position, bucket, last)
+                        link = graph.in_start[tail]
+                        if graph.in_start[tail + 1] - link != 1:
+                            position = (offer + bound[tail] - shortest) * per_cost
+                            free = push(queue, free, tail, position, bucket, last)
+                            break
+                        tail, offer = graph.tail[link], offer + s.cost[link]
+                        if not offer + bound[tail] < limit:
+                            break
             finished &= queue.following[bucket] == 0
     s.num_labelled[0] = labelled
+    for link in graph.out_link[graph.out_start[origin] : graph.out_start[origin + 1]]:
+        if work.state[link] == IDLE and to_go[graph.head[link]] + s.cost[link] < limit - margin:
+            add(work, graph, link, 0.0, ENTERING)  # out of a zone, which the search passes by
 
     for entering in range(first_new, work.size[0]):
         node = graph.head[work.links[entering]]

@@ -93,7 +93,9 @@ def inverse(t: Tables, table: Int, level: float, hint: np.uint32) -> tuple[float
     if piece[at, 2] == 0.0 and piece[at, DEGREE] == 0.0:
         within = (level - piece[at, 0]) / piece[at, 1]
     else:
-        within = (level - piece[at, 0]) / (piece[at + 1, 0] - piece[at, 0])
+        per_level = 1.0 / (piece[at + 1, 0] - piece[at, 0])
+        within = (level - piece[at, 0]) * per_level
+        within += (1.0 - piece[at, 1] * per_level) * within * (1.0 - within)  # saves a step
         for _ in range(8):
             reached, slope = _polynomial(piece, at, within)
             change = (level - reached) / slope

@@ -1,0 +1,64 @@
+"""What turns cost in time on Chicago Regional, and the two real networks that have them."""
+
+import jax
+import numpy as np
+
+import purc_jax as purc
+
+from .observed import borlange
+from .report import save, show
+from .workload import DATA, seconds, workload
+
+
+def regional(level: float) -> dict:
+    net, cost, scale, ods = workload("chicago-regional", 1000)
+    turned, h, cost = net.with_turns(), purc.Quadratic(scale), level * cost
+    columns = turned.attributes
+    fees = level * (0.3 * columns["left"] + 0.1 * columns["right"] + 2 * columns["u_turn"])
+
+    def flows(own: purc.Network, cost: jax.Array) -> jax.Array:
+        return jax.vmap(lambda od: purc.solve(own, cost, h, od).flow[: net.num_links])(ods)
+
+    cases = (net, cost), (turned, turned.pad(cost)), (turned, turned.pad(cost) + fees)
+    solve, trips = jax.jit(flows), purc.Trips(ods, np.ones(len(ods)))
+    row = {
+        "costs_times": level,
+        "largest_change": float(abs(solve(*cases[0]) - solve(*cases[1])).max()),
+    }
+    for name, run in {"solve": solve, "load": lambda *own: purc.load(*own, h, trips)}.items():
+        rounds = np.array([[seconds(run, *case) for case in cases] for _ in range(5)])
+        free, priced = np.median(rounds[:, 1:] / rounds[:, :1], axis=0)
+        row |= {
+            f"{name}_ms": 1e3 * rounds[:, 0].min() / len(ods),
+            f"{name}_free": free,
+            f"{name}_priced": priced,
+        }
+    return row
+
+
+def lima(turns: bool) -> dict:
+    net = purc.read_network(DATA / "gmns/Lima", length_unit="foot", turns=turns or None)
+    trips, link_cost = purc.read_trips(DATA / "gmns/Lima", net), purc.BPR.from_network(net)
+    time, length = net.attributes["free_flow_time"], net.attributes["length"]
+    h = purc.EntropyLike(length * time.sum() / length.sum())
+    found = purc.equilibrium(net, link_cost, h, trips)
+    return {
+        "lima_with_turns": turns,
+        "load_s": seconds(purc.load, net, time, h, trips),
+        "equilibrium_s": seconds(lambda: purc.equilibrium(net, link_cost, h, trips).flow),
+        "steps": int(found.steps),
+        "residual": float(found.residual),
+    }
+
+
+def fitted() -> dict:
+    study = borlange(turns=True)
+    fit = purc.estimate(*study)
+    row = {"borlange_s": seconds(lambda: purc.estimate(*study).params, repeats=3)}
+    return row | dict(zip(fit.names, fit.params.tolist(), strict=True))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    rows = [show(regional(level)) for level in (1.0, 0.3)]
+    save("turns", [*rows, show(lima(False)), show(lima(True)), show(fitted())])

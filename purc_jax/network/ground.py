@@ -1,0 +1,31 @@
+"""Whether coordinates are degrees, and what a step in them is on the ground."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+DEGREES = "EPSG:4326"
+METRES_PER_DEGREE = 111_200
+
+
+def are_degrees(coordinates: Float[np.ndarray, "nodes 2"], crs: str | None = None) -> bool:
+    """Whether coordinates pass for the longitudes and latitudes of a region."""
+    known = coordinates[np.isfinite(coordinates).all(axis=1)]
+    in_range = len(known) > 0 and (np.abs(known) <= (180, 90)).all()
+    if in_range and crs is not None and crs.upper() == DEGREES:
+        return True
+    # A drawing on a grid is in range too, but has round numbers.
+    return bool(in_range and np.ptp(known, axis=0).max() < 60 and (2 * known % 1 != 0).any())
+
+
+def ground_scale(coordinates: Float[np.ndarray, "nodes 2"]) -> Float[np.ndarray, " 2"]:
+    """The metres in a step of x and of y if these are degrees, and else ones."""
+    if not are_degrees(coordinates):
+        return np.ones(2)
+    latitude = np.radians(np.nanmedian(coordinates[:, 1]))
+    return METRES_PER_DEGREE * np.array([np.cos(latitude), 1])

@@ -1,0 +1,160 @@
+"""From a plain network to one with turns: which turns there are, and what kind each is."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from .ground import ground_scale
+from .lines import Lines
+from .network import TURN_COLUMNS, Attributes, Network
+from .turns import Turns
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+# In degrees. The first two are the limits that route choice studies of Borlänge have made usual.
+LEAST_TURN, LEAST_U_TURN = 30.0, np.degrees(3.1)
+LEAST_RETURN = 150.0  # a link back to the same node at a wider angle is another street
+STRAIGHT, LEFT, RIGHT, U_TURN = range(4)
+_NO_ANGLES = (
+    "'{name}' needs node coordinates (see the nodes option), or a turn table with the column "
+    "'angle'"
+)
+
+
+class Stated(NamedTuple):
+    """What a table says about each possible turn.
+
+    `columns` may have `angle` and `kind`, which are NaN where the table leaves them open.
+    """
+
+    is_allowed: Bool[np.ndarray, " possible"]
+    columns: Mapping[str, np.ndarray]
+    unusable: Mapping[str, str]
+
+
+def possible_turns(net: Network) -> Turns:
+    if net.turns is not None:
+        raise InputError("the network has turns already; call with_turns on its .plain")
+    return Turns(net.tail, net.head, net.no_through)
+
+
+def expanded(net: Network, stated: Stated | None, traffic: str, u_turns: bool) -> Network:
+    if traffic not in ("right", "left"):
+        raise InputError(f"traffic keeps to the 'right' or the 'left', not '{traffic}'")
+    possible = possible_turns(net)
+    is_allowed, given, unusable = stated or Stated(np.ones(len(possible.via), bool), {}, {})
+    kinds, unknown = _kinds(net, possible, given, traffic)
+    is_allowed = is_allowed & (u_turns | ~kinds["u_turn"])
+    own = {"penalty": np.zeros(len(is_allowed)), **given, **kinds}
+    own = {name: values for name, values in own.items() if name not in ("kind", *unknown)}
+    turns = Turns(net.tail, net.head, net.no_through, is_allowed)
+    tail, head = turns.ends()
+
+    def padded(values: np.ndarray, blank: object) -> np.ndarray:
+        return np.concatenate([values, np.full(len(tail) - net.num_links, blank, values.dtype)])
+
+    attributes = {
+        _free_name(name): padded(values, np.inf if name == "capacity" else 0)
+        for name, values in net.attributes.items()
+    }
+    unusable = {
+        **{_free_name(name): why for name, why in net.attributes.unusable.items()},
+        **unusable,
+        **{name: _NO_ANGLES.format(name=name) for name in unknown},
+    }
+    for name, values in own.items():
+        attributes.setdefault(name, np.zeros(len(tail)))[turns.arcs] = values[is_allowed]
+    coordinates = None if net.coordinates is None else net.coordinates[turns.junction]
+    return net.replace(
+        node_ids=net.node_ids[turns.junction],
+        tail=tail,
+        head=head,
+        attributes=Attributes({n: v for n, v in attributes.items() if n not in unusable}, unusable),
+        labels={
+            name: padded(values, -1 if values.dtype.kind in "if" else "")
+            for name, values in net.labels.items()
+        },
+        coordinates=coordinates,
+        no_through=turns.junction == np.arange(len(turns.junction)),
+        geometry=_with_points(net.geometry, coordinates, tail[net.num_links :]),
+        crs=net.crs,
+        turns=turns,
+    )
+
+
+def _free_name(name: str) -> str:
+    if name in TURN_COLUMNS:
+        warnings.warn(f"the links' column '{name}' is now 'link_{name}'", stacklevel=4)
+    return f"link_{name}" if name in TURN_COLUMNS else name
+
+
+def _with_points(
+    lines: Lines | None, coordinates: np.ndarray | None, nodes: np.ndarray
+) -> Lines | None:
+    if lines is None:
+        return None
+    points = np.full((len(nodes), 2), np.nan) if coordinates is None else coordinates[nodes]
+    starts = lines.starts[-1] + 2 * np.arange(1, len(nodes) + 1)
+    return Lines(np.vstack([lines.points, points.repeat(2, 0)]), np.append(lines.starts, starts))
+
+
+def _kinds(
+    net: Network, turns: Turns, given: Mapping[str, np.ndarray], traffic: str
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The columns on the turns' directions, and the names of those that nothing determines."""
+    blank = np.full(len(turns.via), np.nan)
+    angle, kind = given.get("angle", blank), given.get("kind", blank)
+    angle = np.where(np.isnan(angle), _angles(net, turns), angle)
+    size = np.abs(angle)
+    by_angle = np.select(
+        [size > LEAST_U_TURN, angle <= -LEAST_TURN, angle >= LEAST_TURN], [U_TURN, LEFT, RIGHT]
+    )
+    unknown = []
+    if net.lines() is None and "angle" not in given:
+        unknown = ["angle"] if "kind" in given else ["angle", "left", "right", "crossing"]
+    elif net.lines() is not None and (is_open := np.isnan(angle) & np.isnan(kind)).any():
+        warnings.warn(
+            f"{is_open.sum():,} turns count as straight, since a link's direction is unknown; "
+            f"the first is at node {net.node_ids[turns.via[is_open][0]]}",
+            stacklevel=4,
+        )
+    kind = np.where(np.isnan(kind), by_angle, kind)
+    # A U-turn sweeps across the road.
+    angle = np.where(size == 180, -180 if traffic == "right" else 180, np.nan_to_num(angle))
+    return {
+        "angle": angle,
+        "left": kind == LEFT,
+        "right": kind == RIGHT,
+        "u_turn": kind == U_TURN,
+        "crossing": kind == (LEFT if traffic == "right" else RIGHT),
+    }, unknown
+
+
+def _angles(net: Network, turns: Turns) -> Float[np.ndarray, " turns"]:
+    """In degrees to the right; 0 at a mere bend, and NaN where the geometry does not tell."""
+    leaving, arriving = bearings(net)
+    angle = (leaving[turns.after] - arriving[turns.before] + 180) % 360 - 180
+    returns = (net.head[turns.after] == net.tail[turns.before]) & (turns.after != turns.before)
+    returns &= ~(np.abs(angle) < LEAST_RETURN)
+    ways = np.bincount(turns.before, ~returns, net.num_links)[turns.before]
+    return np.select([returns, ways == 1], [180, 0], angle)
+
+
+def bearings(net: Network) -> Float[np.ndarray, "2 links"]:
+    """The compass direction of each link at its start and at its end; NaN if it has none."""
+    found = np.full((2, net.num_links), np.nan)
+    if (lines := net.lines()) is not None:
+        link, segments = lines.segments()
+        east, north = ((segments[:, 1] - segments[:, 0]) * ground_scale(lines.points)).T
+        moves = np.hypot(east, north) > 0
+        link, bearing = link[moves], np.degrees(np.arctan2(east, north))[moves]
+        for row, order in zip(found, (slice(None), slice(None, None, -1)), strict=True):
+            own, first = np.unique(link[order], return_index=True)
+            row[own] = bearing[order][first]
+    return found
