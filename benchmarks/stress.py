@@ -19,6 +19,7 @@ PAIRS = {
     "anaheim": 1400,
     "winnipeg": 500,
     "chicago-sketch": 450,
+    "anaheim with turns": 100,
 }
 PAIRS |= dict.fromkeys(NETWORKS[1:], 8)
 
@@ -50,7 +51,8 @@ def costs(
 
 
 def measure(name: str) -> dict:
-    net, random = purc.read_network(path(name)), np.random.default_rng(0)
+    net, random = purc.read_network(path(name.split()[0])), np.random.default_rng(0)
+    net = net.with_turns(u_turns=False) if name.endswith("turns") else net
     zones, row = list(net.zones.values()), {"network": name, "solves": 0, "unreachable": 0}
     failures, worst, most_rounds = 0, 0.0, 0
 

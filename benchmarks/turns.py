@@ -10,21 +10,19 @@ from .report import save, show
 from .workload import DATA, seconds, workload
 
 
-def regional(level: float) -> dict:
-    net, cost, scale, ods = workload("chicago-regional", 1000)
-    turned, h, cost = net.with_turns(), purc.Quadratic(scale), level * cost
+def regional() -> dict:
+    net, cost, scale, ods = workload("chicago-regional", 400)
+    turned, h = net.with_turns(), purc.Quadratic(scale)
     columns = turned.attributes
-    fees = level * (0.3 * columns["left"] + 0.1 * columns["right"] + 2 * columns["u_turn"])
+    fees = 0.3 * columns["left"] + 0.1 * columns["right"] + 2 * columns["u_turn"]
 
     def flows(own: purc.Network, cost: jax.Array) -> jax.Array:
-        return jax.vmap(lambda od: purc.solve(own, cost, h, od).flow[: net.num_links])(ods)
+        return jax.vmap(lambda od: purc.solve(own, cost, h, od).flow)(ods)
 
     cases = (net, cost), (turned, turned.pad(cost)), (turned, turned.pad(cost) + fees)
     solve, trips = jax.jit(flows), purc.Trips(ods, np.ones(len(ods)))
-    row = {
-        "costs_times": level,
-        "largest_change": float(abs(solve(*cases[0]) - solve(*cases[1])).max()),
-    }
+    change = np.asarray(solve(*cases[1]))[:, : net.num_links] - np.asarray(solve(*cases[0]))
+    row = {"largest_change": np.abs(change).max()}
     for name, run in {"solve": solve, "load": lambda *own: purc.load(*own, h, trips)}.items():
         rounds = np.array([[seconds(run, *case) for case in cases] for _ in range(5)])
         free, priced = np.median(rounds[:, 1:] / rounds[:, :1], axis=0)
@@ -60,5 +58,4 @@ def fitted() -> dict:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    rows = [show(regional(level)) for level in (1.0, 0.3)]
-    save("turns", [*rows, show(lima(False)), show(lima(True)), show(fitted())])
+    save("turns", [show(regional()), show(lima(False)), show(lima(True)), show(fitted())])

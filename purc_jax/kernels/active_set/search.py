@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compile import Int, indices, inline, step
+from ..prefetch import prefetch
 from .adjacency import Adjacency
 from .buckets import BUCKETS, Buckets, clear, has_room, push, take_wave
 from .working_set import ENTERING, IDLE, WORKING, WorkingSet, add
@@ -83,6 +84,14 @@ def _bucket_width(cost: np.ndarray) -> float:
 
 
 @inline
+def _fetch_links(tail: np.ndarray, head: np.ndarray, cost: np.ndarray, first: Int) -> None:
+    """While a node waits in the queue, its links come from memory, which large searches wait on."""
+    prefetch(tail, first)
+    prefetch(head, first)
+    prefetch(cost, first)
+
+
+@inline
 def _shortcuts(s: Search, graph: Adjacency, bucket: int) -> int:
     """Take a wave, and keep the links that lower their head's distance."""
     wave, kept = s.queue.wave, 0
@@ -134,6 +143,7 @@ def measure_distances(s: Search, graph: Adjacency, origin: Int, target: Int) -> 
                         if graph.out_start[head + 1] - slot == 1:  # one way on needs no queue
                             head, reach = graph.out_head[slot], reach + s.out_cost[slot]
                         else:
+                            _fetch_links(graph.out_tail, graph.out_head, s.out_cost, slot)
                             position = (reach - nearest) * per_cost
                             free = push(queue, free, head, position, bucket, last)
                             break
@@ -255,6 +265,7 @@ def price(
                         to_go[tail], s.onward[tail] = offer, link
                         link = graph.in_start[tail]
                         if graph.in_start[tail + 1] - link != 1:
+                            _fetch_links(graph.tail, graph.head, s.cost, link)
                             position = (offer + bound[tail] - shortest) * per_cost
                             free = push(queue, free, tail, position, bucket, last)
                             break
