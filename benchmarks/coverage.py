@@ -40,9 +40,37 @@ def measure(trips: int, samples: int) -> dict:
     }
 
 
+def measure_shape(trips: int, gamma: float, samples: int) -> dict:
+    """With equally many trips for each pair of the table."""
+    net = purc.read_network(path("sioux-falls"))
+    pairs, truth = purc.read_trips(path("sioux-falls", "trips"), net).od, np.array([0.6, gamma])
+    cost, h = (
+        0.6 * net.attributes["free_flow_time"],
+        purc.Polynomial(net.attributes["length"], [gamma]),
+    )
+    fits = []
+    for key in jax.random.split(jax.random.key(trips), samples):
+        routes = purc.sample_routes(key, net, cost, h, pairs[np.arange(trips) % len(pairs)])
+        fits.append(purc.estimate_shape(net, "free_flow_time", "length", routes))
+    covers = [np.abs(fit.params - truth) <= 1.96 * fit.standard_errors for fit in fits]
+    return {
+        "trips": trips,
+        "gamma": gamma,
+        "coverage": np.mean(covers, axis=0).round(3).tolist(),
+        "median_error": np.median([fit.standard_errors[1] for fit in fits]),
+        "on_bound": np.mean(["bound" in fit.marks[1] for fit in fits]),
+        "barely_identified": np.mean(["barely" in fit.marks[1] for fit in fits]),
+    }
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=400)
     parser.add_argument("--trips", nargs="+", type=int, default=[1000, 4000])
+    parser.add_argument("--shape", action="store_true", help="of estimate_shape instead")
     options = parser.parse_args()
-    save("coverage", [show(measure(trips, options.samples)) for trips in options.trips])
+    if options.shape:
+        cases = (3000, 1.0), (30_000, 1.0), (30_000, -0.4)
+        save("shape", [show(measure_shape(*case, options.samples)) for case in cases])
+    else:
+        save("coverage", [show(measure(trips, options.samples)) for trips in options.trips])

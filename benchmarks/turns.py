@@ -5,7 +5,6 @@ import numpy as np
 
 import purc_jax as purc
 
-from .observed import borlange
 from .report import save, show
 from .workload import DATA, seconds, workload
 
@@ -50,9 +49,12 @@ def lima(turns: bool) -> dict:
 
 
 def fitted() -> dict:
-    study = borlange(turns=True)
-    fit = purc.estimate(*study)
-    row = {"borlange_s": seconds(lambda: purc.estimate(*study).params, repeats=3)}
+    """All of Borlänge's trips, from node to node."""
+    net = purc.read_network(DATA / "routes/borlange")
+    routes = purc.read_routes(DATA / "routes/borlange/observationsForEstimBAI.txt", net)
+    arguments = net, "time, left, u_turn", "time", routes
+    fit = purc.estimate(*arguments)
+    row = {"borlange_s": seconds(purc.estimate, *arguments, repeats=3)}
     return row | dict(zip(fit.names, fit.params.tolist(), strict=True))
 
 

@@ -105,3 +105,18 @@ def test_fit_json_keeps_its_entries(release, tmp_path):
     for path, value in jax.tree.leaves_with_path(old):
         expected = pytest.approx(value, rel=1e-4) if isinstance(value, float) else value
         assert now[path] == expected, path
+
+
+def test_an_old_fit_json_is_a_model(release, tmp_path):
+    fit, old = (
+        purc.read_fit(release / "fit.json"),
+        json.loads((release / "fit.json").read_text("utf-8")),
+    )
+    assert fit.covariance.tolist() == old["covariance"] and fit.observations == old["observations"]
+    ends = CITY.node_ids[[TRIPS.od.origin, TRIPS.od.destination]]
+    purc.io.write_table(tmp_path / "trips.csv", {"o": ends[0], "d": ends[1], "trips": TRIPS.volume})
+    files = [str(release / "links.csv"), str(tmp_path / "trips.csv")]
+    flags = ["--model", str(release / "fit.json"), "-o", str(tmp_path / "flows.csv")]
+    assert main(["load", *files, *flags]) == 0
+    expected = purc.load(CITY, old["parameters"][0]["estimate"] * TIME, H, TRIPS)
+    assert_allclose(purc.read_flows(tmp_path / "flows.csv", CITY).volume, expected, atol=1e-9)

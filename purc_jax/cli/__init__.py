@@ -44,14 +44,14 @@ def _run(options: Namespace) -> None:
         import jax
 
         from ..kernels.threads import get_num_threads, set_num_threads
-        from . import commands
+        from . import commands, study
     finally:
         gc.freeze()
         gc.enable()
 
     jax.config.update("jax_enable_x64", True)
-    set_num_threads(options.threads or get_num_threads())
-    getattr(commands, options.command)(options)
+    set_num_threads(getattr(options, "threads", None) or get_num_threads())
+    (getattr(commands, options.command, None) or getattr(study, options.command))(options)
 
 
 def _complain(message: str) -> None:

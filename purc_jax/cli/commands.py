@@ -1,21 +1,20 @@
-"""What each command that solves does. A function has its command's name."""
+"""The commands that find flows. A function has its command's name."""
 
-import json
 import time
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 
 import purc_jax as purc
 
-from ..demand.attributes import TravelerAttributes
+from ..demand.expression import listed
 from ..errors import SolveError
 from ..io.diagnostics import strong_components
 from ..load.travelers import distinct
-from . import model
-from .expression import Scope, listed
+from . import delays, model
 from .files import Files, check_outputs, node_id
 
 BUSIEST_LINKS = 10
@@ -43,7 +42,7 @@ def demo(options: Namespace) -> None:
 def solve(options: Namespace) -> None:
     net = Files(options).network()
     od = net.od(*(node_id(net, text) for text in (options.origin, options.destination)))
-    solution = purc.solve(net, *model.read_model(options, Scope(net)), od)
+    solution = purc.solve(net, *model.read_model(options, net)[:2], od)
     flow = np.asarray(solution.flow)
     print(
         f"value {solution.value:.8g}, residual {solution.residual:.1e}, "
@@ -63,8 +62,7 @@ def skim(options: Namespace) -> None:
     net = files.network()
     purc.io.check_output(options.output, purc.io.SKIM_SUFFIXES)
     trips = files.trips(net)
-    scope = Scope(net, trips.od, trips.attributes)
-    cost, h = model.read_model(options, scope, np.asarray(trips.volume))
+    cost, h, scope, _ = model.read_model(options, net, trips)
     attributes = {name: scope.per_link(name) for name in listed(options.attributes)}
     rows, _ = distinct(trips.od, *scope.used.values())
     rows = rows[np.lexsort((trips.od.destination[rows], trips.od.origin[rows]))]
@@ -89,15 +87,17 @@ def assign(options: Namespace) -> None:
     files = Files(options)
     net = files.network()
     trips = files.trips(net)
-    scope, volume = Scope(net, trips.od, trips.attributes), np.asarray(trips.volume)
-    cost, h = model.read_model(options, scope, volume)
-    link_cost, weight = model.congestion(net, cost), model.value_of_time(options, scope)
-    free_time = np.asarray(link_cost.free_flow_time)
-    if isinstance(cost, purc.LinearCost):
-        weight = np.ones(len(trips)) if weight is None else weight
-        travelers = purc.TravelerClass(h, trips, _plus(cost, -free_time, weight), weight)
-    else:
-        travelers = purc.TravelerClass(h, trips)
+    own = model.read_model(options, net, trips)
+    cost, h, time_at = own.cost, own.h, delays.travel_time(delays.without_closed(net, own.cost))
+    by_link, weight = delays.value_of_time(options, own, trips)
+
+    # Travelers pay `weight` times the links' delays, on top of their cost without any.
+    is_open, weight = np.asarray(time_at.fixed) < np.inf, np.broadcast_to(weight, len(trips))
+    worth = np.where(is_open, by_link * net.attributes["free_flow_time"], 0)
+    rebate = jnp.where(is_open, -worth, np.inf)
+    link_cost = replace(time_at, free_flow_time=jnp.asarray(worth), fixed=rebate)
+    is_personal = isinstance(cost, purc.LinearCost)
+    travelers = purc.TravelerClass(h, trips, cost, weight if is_personal else np.ones(()))  # type: ignore[arg-type]
 
     def show(step: int, residual: float) -> None:
         print(f"step {step:3d}   residual {residual:.2e}", flush=True)
@@ -112,18 +112,11 @@ def assign(options: Namespace) -> None:
         throw=False,
         progress=show,
     )
-    flow, congested = np.asarray(result.flow), np.asarray(result.cost)
-    if isinstance(cost, purc.LinearCost):
-        is_open = congested < np.inf
-        cost = _plus(
-            cost, np.where(is_open, congested - free_time, 0), np.asarray(travelers.weight)
-        )
-        cost = purc.LinearCost(
-            cost.features, cost.coefficients, np.where(is_open, cost.offset, np.inf)
-        )
-        columns = {"cost": model.mean_cost(cost, volume), "time": congested}
-    else:
-        cost, columns = congested, {"cost": congested}
+    flow, delay = np.asarray(result.flow), np.asarray(result.cost)
+    cost = _plus(cost, delay, weight) if isinstance(cost, purc.LinearCost) else cost + delay
+    columns = {"cost": model.mean_cost(cost, np.asarray(trips.volume))}
+    if is_personal or options.model or options.value_of_time:
+        columns["time"] = np.asarray(time_at(result.flow))
     if not result.converged:
         _total_flow(options, net, cost, h, trips)  # raises if a traveler is the cause
     _report_volumes(trips, float(result.unreachable_volume))
@@ -136,48 +129,6 @@ def assign(options: Namespace) -> None:
             f"stopped {cause} after {result.steps} steps, with the residual {result.residual:.2e} "
             f"above --tol {options.tol:g}; the flows are those of the last step"
         )
-
-
-def estimate(options: Namespace) -> None:
-    files = Files(options)
-    net = files.network()
-    if options.output:
-        purc.io.check_output(options.output, [".json"])
-    names, routes = listed(options.features), files.routes(net)
-    types = {} if routes.traveler_type is None else {"traveler_type": routes.traveler_type}
-    scope = Scope(
-        net,
-        routes.od,
-        TravelerAttributes({**routes.attributes, **types}, routes.attributes.unusable),
-    )
-    features = {name: scope.cost(name) for name in names}
-    model.show_attributes(scope)
-    if model.lacks_penalties(scope):
-        warnings.warn("the turns' penalties count only if --features names penalty", stacklevel=1)
-    h = model.read_perturbation(options, scope, None)
-
-    def show(step: int, promised: float) -> None:
-        print(f"step {step:3d}   distance to the least loss {promised / 2:.2e}", flush=True)
-
-    fit = purc.estimate(
-        net, features, h, routes, max_steps=options.max_steps, throw=False, progress=show
-    )
-    print(f"\n{fit}")
-    if options.output:
-        choices = {"perturbation": options.perturbation, "scale": options.scale or "length"}
-        with purc.io.atomic_write(options.output) as draft:
-            draft.write_text(json.dumps(fit.to_dict() | choices, indent=2) + "\n", "utf-8")
-        print(f"wrote {options.output}")
-    if options.plot:
-        cost = purc.LinearCost.from_features(features, fit.params)
-        fitted = purc.load(net, cost, h, purc.Trips(routes.od, routes.weight))
-        observed = routes.weight @ routes.matrix(net)
-        purc.plot.save(
-            purc.plot.difference_map(net, observed, fitted, label="fitted − observed"), options.plot
-        )
-        print(f"wrote {options.plot}")
-    if not fit.converged:
-        raise SolveError(f"stopped at the limit of {options.max_steps} steps; raise --max-steps")
 
 
 def _random_trips(net: purc.Network, count: int) -> purc.Trips:
@@ -201,11 +152,12 @@ def _of(cost: Cost, rows: np.ndarray) -> Cost:
 
 
 def _plus(cost: purc.LinearCost, per_link: np.ndarray, weight: np.ndarray) -> purc.LinearCost:
-    columns = (
-        np.column_stack([cost.features, per_link]),
+    is_open = per_link < np.inf
+    return purc.LinearCost(
+        np.column_stack([cost.features, np.where(is_open, per_link, 0)]),
         np.column_stack([cost.coefficients, weight]),
+        np.where(is_open, cost.offset, np.inf),
     )
-    return purc.LinearCost(*columns, cost.offset)
 
 
 def _pieces(net: purc.Network, rows: np.ndarray) -> Iterator[np.ndarray]:
@@ -247,8 +199,7 @@ def _total_flow(
 
 
 def _load_and_report(options: Namespace, net: purc.Network, trips: purc.Trips) -> None:
-    scope = Scope(net, trips.od, trips.attributes)
-    cost, h = model.read_model(options, scope, np.asarray(trips.volume))
+    cost, h, *_ = model.read_model(options, net, trips)
     start = time.perf_counter()
     flow, unreachable = _total_flow(options, net, cost, h, trips)
     print(f"solved {len(trips):,} pairs in {time.perf_counter() - start:.1f} s")

@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..io.fields import fields_of
 from ..io.names import Offers
 from ..io.notices import LOG
+from ..io.routes import routes_and_ids
 from ..network import Id, Network
 from ..network.ground import ground_scale
 
@@ -84,10 +85,10 @@ class Files:
                 **self._table_options("trips", options.data_sheet),
             )
 
-    def routes(self, net: Network) -> Routes:
+    def routes(self, net: Network) -> tuple[Routes, list[Id]]:
         table = self._table_options("routes", self._options.data_sheet)
         with self._reading("routes"):
-            return io.read_routes(self._options.routes, net, fill=self._fills.of("routes"), **table)
+            return routes_and_ids(self._options.routes, net, self._fills.of("routes"), table)
 
     def _table_options(self, table: str, sheet: str | None) -> io.TableOptions:
         return io.TableOptions(
@@ -186,6 +187,10 @@ def check_outputs(options: Namespace, net: Network) -> None:
         from ..plot import check_output
 
         check_output(options.plot)
+    if getattr(options, "report", None):
+        from ..plot.report import check_report
+
+        check_report(options.report)
 
 
 def node_id(net: Network, text: str) -> Id:

@@ -12,6 +12,8 @@ COMMANDS = {
     "skim": "Write the value and the expected attributes of each pair in a trip table.",
     "assign": "Find the congested equilibrium, with BPR delays added to the cost.",
     "estimate": "Estimate a cost that is linear in link features, from observed routes.",
+    "validate": "Score a saved fit on observed routes, beside the shortest path.",
+    "tabulate": "Show saved fits side by side.",
 }
 PERTURBATIONS = "entropy-like", "quadratic", "entropy", "piecewise-quadratic"
 
@@ -64,24 +66,71 @@ def build_parser() -> ArgumentParser:
         "--tol", type=_positive(float), default=1e-6, help="for the residual (1e-6)"
     )
     assign.add_argument("--max-steps", type=_positive(int), default=100, help="Newton steps (100)")
+    text = "the cost of a unit of delay (1; with --model, that of free_flow_time)"
+    assign.add_argument("--value-of-time", type=_positive(float), metavar="COST", help=text)
 
-    estimate = command("estimate", _network, _perturbation)
-    estimate.add_argument("routes", help="a table of observed routes")
-    estimate.add_argument(
-        "--features",
-        required=True,
-        metavar="A,B",
-        help="columns or expressions, as in time,toll/income",
-    )
-    estimate.add_argument(
-        "--routes-sheet", dest="data_sheet", metavar="NAME", help="in an xlsx file"
-    )
-    estimate.add_argument(
-        "--max-steps", type=_positive(int), default=100, help="Newton steps (100)"
-    )
-    estimate.add_argument("-o", "--output", metavar="FILE", help="write the results as .json")
-    estimate.add_argument("--plot", metavar="FILE", help="map the fitted less the observed flows")
+    command("estimate", _network, _routes, _fitting, _scoring)
+    validate = command("validate", _network, _routes, _scoring)
+    validate.add_argument("--model", required=True, metavar="FILE", help="a saved fit")
+    validate.add_argument("--threads", type=_positive(int), help="(all cores)")
+    tabulate = command("tabulate")
+    tabulate.add_argument("fits", nargs="+", metavar="FIT", help="a file from purc estimate")
+    tabulate.add_argument("-o", "--output", metavar="FILE", help=".tex, .csv, .tsv or .parquet")
     return parser
+
+
+def _routes(parser: ArgumentParser) -> None:
+    parser.add_argument("routes", help="a table of observed routes")
+    add = parser.add_argument_group("preparing routes").add_argument
+    add("--routes-sheet", dest="data_sheet", metavar="NAME", help="in an xlsx file")
+    add(
+        "--loops",
+        choices=["remove", "drop", "keep"],
+        help="cut them out, or drop such trips (keep)",
+    )
+    text = "with links, the first and the last are no part of the choice (nodes)"
+    add("--ends", choices=["nodes", "links"], default="nodes", help=text)
+    text = "drop trips longer than this times the shortest path"
+    add("--max-detour", type=_positive(float), metavar="RATIO", help=text)
+
+
+def _fitting(parser: ArgumentParser) -> None:
+    _perturbation(parser, "polynomial")
+    add = parser.add_argument
+    text = 'expressions; a text column gives classes, and @ limits: "highway*length, toll @ 0.."'
+    add("--features", required=True, metavar="A,B", help=text)
+    add("--non-negative", action="store_true", help="keep every cost at 0 or more")
+    add(
+        "--link-costs",
+        nargs="?",
+        type=_positive(float),
+        const=True,
+        default=False,
+        metavar="SHRINKAGE",
+        help="also fit a cost for each link (with the shrinkage that predicts best)",
+    )
+    add("--degree", type=_positive(int), default=3, help="of --perturbation polynomial (3)")
+    add("--max-steps", type=_positive(int), default=100, help="Newton steps (100)")
+    add("-o", "--output", metavar="FILE", help="save the fit as .json, for --model")
+    add = parser.add_argument_group("inference").add_argument
+    add("--ratio", action="append", default=[], metavar="A,B", help="as in time,toll")
+    add("--wald", action="append", default=[], metavar="TEST", help='as in "left, a @ 1, a @ b"')
+    group = parser.add_argument_group("holding trips out")
+    either = group.add_mutually_exclusive_group().add_argument
+    either(
+        "--holdout", type=_positive(float), metavar="SHARE", help="fit the rest, and score these"
+    )
+    either("--folds", type=_positive(int), metavar="K", help="fit all, and cross-validate")
+    group.add_argument("--split-by", choices=["person", "trip"], help="(person, if there is one)")
+    group.add_argument("--seed", type=int, default=0, help="of the split (0)")
+
+
+def _scoring(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("validation").add_argument
+    text = "what scores, detours and the shortest path count (length, or else free_flow_time)"
+    add("--weight", metavar="EXPR", help=text)
+    add("--plot", metavar="FILE", help="map the fitted less the observed flows")
+    add("--report", metavar="FILE", help="write the whole study as one .html page")
 
 
 def _network(parser: ArgumentParser) -> None:
@@ -154,11 +203,13 @@ def _trips(parser: ArgumentParser) -> None:
 def _cost(parser: ArgumentParser) -> None:
     text = 'from link and trip columns, such as "free_flow_time + toll/vot" (free_flow_time)'
     parser.add_argument("--cost", metavar="EXPR", help=text)
+    text = "a fit from purc estimate, in place of --cost, --scale and --perturbation"
+    parser.add_argument("--model", metavar="FILE", help=text)
 
 
-def _perturbation(parser: ArgumentParser) -> None:
+def _perturbation(parser: ArgumentParser, *more: str) -> None:
     add = parser.add_argument
-    add("--perturbation", choices=PERTURBATIONS, default="entropy-like", help="(entropy-like)")
+    add("--perturbation", choices=[*PERTURBATIONS, *more], help="(entropy-like)")
     add("--scale", metavar="EXPR", help="larger spreads flow wider (length, in the cost's units)")
     add("--threads", type=_positive(int), help="(all cores)")
 

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypedDict, Unpack
+from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax.elementwise import Values
-from .._jax.parameters import Index, is_traced, take
+from .._jax.parameters import Index, take
 from ..errors import InputError
 from ..network import Id, Network, id_array
+from .arcs import banned_turn, on_network
 from .attributes import TravelerAttributes
 from .costs import Cost, LinearCost
+from .loops import without_loops
 from .trips import OD, HasAttributes
 
 if TYPE_CHECKING:
@@ -92,7 +94,7 @@ class Routes(HasAttributes):
         if turned.turns is not None:
             steps.refuse(
                 goes_on & (turned.turns.between(link, np.roll(link, -1)) < 0),
-                lambda i: _banned(net, link[i], link[i + 1]),
+                lambda i: banned_turn(net, link[i], link[i + 1]),
             )
         links = np.full((len(sequences), steps.place.max() + 1), -1, np.int32)
         links[steps.trip, steps.place] = link
@@ -179,32 +181,69 @@ class Routes(HasAttributes):
 
         Functions that take a network do this themselves; `total` needs it done.
         """
-        xp = jnp if is_traced(self.links) else np
-        links, count = xp.asarray(self.links), net.plain.num_links
-        if xp is np and net.turns is None and not links.max(initial=0) >= count:
-            return self
-        # With turns, a route starts on an arc, and arcs and links alternate.
-        inner = xp.full_like(links, -1)[..., : (links.shape[-1] + 1) // 2]
-        inner = xp.concatenate([links[..., 1::2], inner], axis=-1)
-        has_arcs = (links[..., :1] >= count) & (inner[..., :1] >= 0)
-        links = xp.where(has_arcs, inner, links)
-        if xp is np:
-            if links.max(initial=0) >= count:
-                raise InputError(
-                    f"the routes use link {links.max()}, so they are of another network"
-                )
-            links = links[..., : max((links >= 0).sum(-1).max(initial=0), 1)]
-        if net.turns is not None:
-            ends = xp.full_like(links[..., :1], -1)
-            before, after = xp.concatenate([ends, links], -1), xp.concatenate([links, ends], -1)
-            arcs = net.turns.between(before, after, xp)
-            is_banned = (arcs < 0) & (after >= 0)
-            if xp is np and is_banned.any():
-                at = tuple(np.argwhere(is_banned)[0])
-                raise InputError(f"trip {at[0]}: {_banned(net, before[at], after[at])}")
-            arcs = xp.where(is_banned, net.num_links, arcs)  # whose total is NaN
-            links = xp.stack([arcs, after], -1).reshape(*after.shape[:-1], -1)[..., :-1]
-        return replace(self, links=links.astype(np.int32))
+        od, links = on_network(net, self.od, self.links)
+        return replace(self, od=od, links=links)
+
+    def between_end_links(self, net: Network) -> "Routes":
+        """The trips from the end of their first link to the start of their last.
+
+        With turns, those out of the first and into the last link count. Each needs three links.
+        """
+        links = np.asarray(self.on(net.plain).links)
+        if len(short := np.flatnonzero((sizes := (links >= 0).sum(1)) < 3)):
+            raise InputError(f"trip {short[0]} has no link between its first and its last")
+        od = OD(net.head[links[:, 0]], net.tail[links[np.arange(len(links)), sizes - 1]])
+        inner = np.where(links[:, 2:] >= 0, links[:, 1:-1], -1)
+        return replace(self, od=od, links=inner).on(net)
+
+    def without_loops(self, net: Network) -> "Routes":
+        """The same trips, with what lies between two visits to a node cut out.
+
+        A trip that ends where it starts has no link left. A loop that a banned turn forces stays.
+        """
+        links = without_loops(net, np.asarray(self.on(net.plain).links))
+        return replace(self, links=links[:, : max((links >= 0).sum(1).max(), 1)]).on(net)
+
+    def has_loop(self, net: Network) -> Bool[np.ndarray, " trips"]:
+        """The trips that `without_loops` changes."""
+        links = np.asarray(self.on(net.plain).links)
+        return (without_loops(net, links) != links).any(1)
+
+    def folds(
+        self, count: int = 5, *, by: Literal["person", "trip"] | None = None, seed: int = 0
+    ) -> Int[np.ndarray, " trips"]:
+        """A random fold from 0 for each trip. If `person` is known, a person's trips share one."""
+        rank, groups = self._shuffled(by, seed)
+        if not 2 <= count <= groups:
+            raise InputError(f"the folds must number from 2 to the {groups} trips or people")
+        return rank % count
+
+    def split(
+        self, share: float = 0.3, *, by: Literal["person", "trip"] | None = None, seed: int = 0
+    ) -> tuple["Routes", "Routes"]:
+        """Training routes, and those of a random `share` of the trips or people to hold out."""
+        is_held = self.held_out(share, by=by, seed=seed)
+        return self[~is_held], self[is_held]
+
+    def held_out(
+        self, share: float, *, by: Literal["person", "trip"] | None = None, seed: int = 0
+    ) -> Bool[np.ndarray, " trips"]:
+        """The trips that `split` holds out."""
+        rank, groups = self._shuffled(by, seed)
+        if not 0.5 < share * groups < groups - 0.5:
+            raise InputError(f"a share of {share} of {groups} trips or people leaves a side empty")
+        return rank < round(share * groups)
+
+    def _shuffled(self, by: str | None, seed: int) -> tuple[np.ndarray, int]:
+        if by not in (None, "trip") and (by != "person" or self.person is None):
+            raise InputError(
+                f"routes are split by 'trip', or by 'person' if they have one; not {by!r}"
+            )
+        own = (
+            np.arange(len(self)) if by == "trip" or self.person is None else np.asarray(self.person)
+        )
+        groups, group = np.unique(own, return_inverse=True)
+        return np.random.default_rng(seed).permutation(len(groups))[group], len(groups)
 
     def total(self, per_link: Cost) -> Float[Array, " trips"]:
         """The sum along each route of a link attribute, which may differ from trip to trip."""
@@ -231,11 +270,6 @@ class Routes(HasAttributes):
         return csr_array(
             (np.ones(len(trip)), (trip, links[trip, place])), (len(self), net.num_links)
         )
-
-
-def _banned(net: Network, before: int, after: int) -> str:
-    name, via = net.graph.describe_link, net.node_ids[net.head[before]]
-    return f"the turn at node {via}, from {name(before)} into {name(after)}, is banned"
 
 
 class _Steps:

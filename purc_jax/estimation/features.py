@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from ..demand import Feature, Interaction, LinearCost, Routes
 from ..demand.costs import as_products
@@ -56,12 +56,14 @@ class Features(NamedTuple):
         by_link, by_traveler, owner = _products(net, personal, names, len(kind))
 
         raw = Features(names, np.ones(len(names)), by_type, kind, by_link, by_traveler, owner)
-        gram = raw._mean_products()
-        unit = np.sqrt(np.maximum(np.diag(gram), 0))
-        divisor = np.where(unit > 0, unit, 1)
-        gram /= np.outer(divisor, divisor)
-        raw.require_rank(gram, np.ones(len(names)), 1e-12, "are collinear", "is zero on every link")
-        return raw._replace(unit=unit, by_type=by_type / divisor, owner=owner / divisor)
+        unit = np.sqrt(np.maximum(np.diag(raw._mean_products()), 0))
+        unit = np.where(unit > 0, unit, 1)
+        return raw._replace(unit=unit, by_type=by_type / unit, owner=owner / unit)
+
+    def require_independent(self, is_free: Bool[np.ndarray, " features"]) -> None:
+        gram = np.where(np.outer(is_free, is_free), self._mean_products(), np.diag(~is_free))
+        involved = is_flat(gram, np.ones(len(gram)), 1e-12)
+        refuse(self.names, involved, "is zero on every link", "are collinear")
 
     def _mean_products(self) -> np.ndarray:
         """Of each two features, over links and travelers, without forming anyone's features."""
@@ -88,6 +90,13 @@ class Features(NamedTuple):
         coefficients = self.by_traveler * (self.owner @ params)
         return Costs(self.by_link, coefficients, self.by_type @ params + offset)
 
+    def linear_cost(self, params: np.ndarray, offset: np.ndarray) -> LinearCost:
+        """The same costs, with each type's as one more feature."""
+        features = np.hstack([self.by_link, (self.by_type @ params).T])
+        coefficients = self.by_traveler * (self.owner @ params)
+        coefficients = np.hstack([coefficients, np.eye(len(self.by_type))[self.kind]])
+        return LinearCost(features, coefficients if features.shape[1] > 1 else np.ones(1), offset)
+
     def extremes(self) -> Float[np.ndarray, "rows features"]:
         """The features on all links of a few travelers, who span the types and the attributes."""
         spread = self.by_traveler.std(0)
@@ -98,25 +107,18 @@ class Features(NamedTuple):
         few = np.unique([*reach.argmin(0), *reach.argmax(0), *one_a_type[1:]])
         return np.concatenate(self.at(few[:, None], np.arange(len(self.by_link))))
 
-    def require_rank(
-        self, matrix: np.ndarray, size: np.ndarray, tol: float, several: str, one: str
-    ) -> None:
-        """Name the features along which `matrix`, relative to the diagonal `size`, is singular."""
-        root = np.sqrt(np.where(size > 0, size, np.inf))
-        eigenvalues, directions = np.linalg.eigh(matrix / np.outer(root, root))
-        involved = np.linalg.norm(directions[:, eigenvalues < tol], axis=1) > 0.01
-        if names := [name for name, bad in zip(self.names, involved, strict=True) if bad]:
-            listed = ", ".join(f"'{name}'" for name in names)
-            raise IdentificationError(f"{listed} {several if len(names) > 1 else one}", names)
 
-    def require_identified(self, hessian: np.ndarray, size: np.ndarray) -> None:
-        self.require_rank(
-            hessian,
-            size,
-            1e-10,
-            "are not identified: a mix of them sums to the same on all of each traveler's routes",
-            "is not identified: it sums to the same on all of each traveler's routes",
-        )
+def is_flat(matrix: np.ndarray, size: np.ndarray, tol: float) -> Bool[np.ndarray, " params"]:
+    """The parameters along which `matrix`, relative to the diagonal `size`, is singular."""
+    root = np.sqrt(np.where(size > 0, size, np.inf))
+    eigenvalues, directions = np.linalg.eigh(matrix / np.outer(root, root))
+    return np.linalg.norm(directions[:, eigenvalues < tol], axis=1) > 0.01
+
+
+def refuse(names: Sequence[str], is_bad: np.ndarray, one: str, several: str) -> None:
+    if bad := [name for name, own in zip(names, is_bad, strict=True) if own]:
+        listed = ", ".join(f"'{name}'" for name in bad)
+        raise IdentificationError(f"{listed} {several if len(bad) > 1 else one}", bad)
 
 
 def _stacked(net: Network, given: Mapping[str, Feature]) -> np.ndarray:

@@ -1,28 +1,79 @@
-"""Estimated parameters, their uncertainty, and a table of both."""
+"""A fitted model: its parameters, what can be inferred from them, and its costs on any network."""
 
 import dataclasses
 import math
+from collections.abc import Mapping
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
+from .._jax.parameters import parameter
+from ..demand import LinearCost, Routes, Trips
 from ..errors import InputError
+from ..network import Network
+from ..perturbations import AbstractPerturbation, Polynomial
+from . import inference
+from .deviations import LinkCosts
+from .inference import Z_95, Ratio, Wald
+from .terms import FAMILIES, Columns, floored, stated_cost
+from .text_table import aligned
+
+FORMAT_VERSION = 2
+
+
+class Mark(StrEnum):
+    """What is special about a parameter."""
+
+    FIXED = "fixed"
+    ON_BOUND = "on its bound"
+    INFINITE = "pushed to infinity"
+    UNIDENTIFIED = "not identified"
+    VAGUE = "barely identified"
+
+    @property
+    def causes(self) -> tuple[str, str]:
+        """For an error about one feature, and about several."""
+        if self is Mark.INFINITE:
+            rest = (
+                "the observed routes perfectly, so the data push {} to infinity; with throw=False"
+            )
+            rest += " the other estimates are returned"
+            return f"predicts {rest.format('it')}", f"together predict {rest.format('them')}"
+        rest = "sums to the same on all of each traveler's routes"
+        return f"is not identified: it {rest}", f"are not identified: a mix of them {rest}"
+
+
+_ADVICE = {
+    Mark.ON_BOUND: "the data would go further; the error is that of a fit without the bound",
+    Mark.INFINITE: "any value beyond this one fits as well, as when no trip uses the feature",
+    Mark.UNIDENTIFIED: "it is the same on all of each traveler's routes, so its value is arbitrary",
+    Mark.VAGUE: "the shape needs far more trips; compare with a fit that fixes it",
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """What `estimate` and `regress` return. Printing it gives the table.
+    """What `estimate`, `estimate_shape` and `regress` return. Printing it gives the table.
 
     Attributes:
-        names: The features.
+        names: The features, and then any parameters of the shape.
         params: Their coefficients in the link cost.
-        covariance: The sandwich estimate.
+        covariance: The sandwich estimate. A parameter that the data leave open has variance `inf`.
         converged: Whether the minimum was reached.
         steps: Newton steps taken.
         loss: The mean loss at the estimate.
         observations: Trips, or for `regress` the links used, summed over pairs.
         clusters: The number of independent groups, or None if each observation is one.
+        marks: For each parameter "", "fixed", "on its bound", "pushed to infinity",
+            "not identified" or "barely identified".
+        negative_costs: The links and turns on which some traveler's fitted cost is negative.
+        circulating: The share of predicted flow that circles on those, apart from any route.
+        link_costs: Each link's deviation from the linear model, if that was fitted.
+        features, family, scale: The model as text, as far as it was stated so.
+        degree: Of a fitted shape; 2 if there is none.
+        has_turns: Whether it was fitted on a network with turns.
     """
 
     names: tuple[str, ...]
@@ -33,18 +84,74 @@ class Fit:
     loss: float
     observations: int
     clusters: int | None
+    marks: tuple[str, ...] = ()
+    negative_costs: int = 0
+    circulating: float = 0.0
+    link_costs: LinkCosts | None = None
+    features: str | None = None
+    family: str | None = None
+    scale: str | None = None
+    degree: int = 2
+    has_turns: bool = False
 
     @property
     def standard_errors(self) -> Float[np.ndarray, " features"]:
         return np.sqrt(np.diag(self.covariance))
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values, ready for JSON. Intervals are 95% ones, and p-values two-sided."""
-        rows = []
-        for name, value, error in zip(
-            self.names, self.params.tolist(), self.standard_errors.tolist(), strict=True
+    def cost(
+        self, net: Network, travelers: Trips | Routes | None = None
+    ) -> Float[np.ndarray, " links"] | LinearCost:
+        """The costs on any network with the same columns; a `LinearCost` if travelers differ."""
+        return self.cost_from(Columns.of(net, travelers))
+
+    def cost_from(self, columns: Columns) -> Float[np.ndarray, " links"] | LinearCost:
+        net, count = columns.scope.net, len(self.names) - self.degree + 2
+        if self.features is None:
+            raise InputError(
+                "the fit's features were not stated as text, or had an offset, so it cannot "
+                "compute them; use LinearCost.from_features(features, fit.params, offset)"
+            )
+        if self.has_turns and net.turns is None:
+            raise InputError("the model was fitted with turns; use with_turns(), or give --turns")
+        offset = 0.0 if self.link_costs is None else self.link_costs.on(net)
+        return stated_cost(self.features, self.names[:count], self.params[:count], offset, columns)
+
+    def perturbation(self, net: Network) -> AbstractPerturbation:
+        """The model's perturbation on any network with the same columns."""
+        if self.family is None or self.scale is None:
+            raise InputError(
+                "the fit's perturbation was not stated as text, such as 'entropy-like(length)', so "
+                "it is not kept"
+            )
+        scale = floored(Columns.of(net).scale(self.scale), net)
+        if self.degree > 2:
+            return Polynomial(*map(parameter, (scale, self.params[2 - self.degree :])))
+        return FAMILIES[self.family](scale)
+
+    def ratio(self, numerator: str, denominator: str) -> Ratio:
+        """One parameter over another, such as the value of time: `fit.ratio("time", "toll")`.
+
+        A parameter goes by its name, or by a word that only its name has.
+        """
+        return inference.ratio(self, numerator, denominator)
+
+    def wald(
+        self, hypothesis: str | Float[ArrayLike, "rows params"], values: ArrayLike = 0.0
+    ) -> Wald:
+        """Test that all of a list hold, as in "left, time @ 1, primary @ secondary".
+
+        A name alone is tested against 0. A matrix tests `hypothesis @ params = values`.
+        """
+        return inference.wald(self, hypothesis, values)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A row for each parameter. Intervals are 95% ones, and p-values two-sided."""
+        rows, marks = [], self.marks or [""] * len(self.names)
+        for name, value, error, mark in zip(
+            self.names, self.params.tolist(), self.standard_errors.tolist(), marks, strict=True
         ):
             z = value / error if error else math.copysign(math.inf, value)
+            z = math.nan if mark == Mark.FIXED or error == math.inf else z
             rows.append(
                 {
                     "name": name,
@@ -52,37 +159,71 @@ class Fit:
                     "standard_error": error,
                     "z": z,
                     "p_value": math.erfc(abs(z) / math.sqrt(2)),
-                    "interval": [value - 1.959964 * error, value + 1.959964 * error],
+                    "interval": [value - Z_95 * error, value + Z_95 * error],
+                    "mark": mark,
                 }
             )
-        scalars = "converged", "steps", "loss", "observations", "clusters"
-        return {
-            "parameters": rows,
-            "covariance": self.covariance.tolist(),
-            **{name: getattr(self, name) for name in scalars},
-        }
+        return rows
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, as `write_fit` stores them, with None for what is not finite."""
+        scalars = "converged steps loss observations clusters negative_costs circulating"
+        scalars += " features scale degree has_turns"
+        return _finite(
+            {
+                "version": FORMAT_VERSION,
+                "parameters": self.rows(),
+                "covariance": self.covariance.tolist(),
+                "perturbation": self.family,
+                **{name: getattr(self, name) for name in scalars.split()},
+                "link_costs": self.link_costs and self.link_costs.to_dict(),
+            }
+        )
+
+    def cells(self) -> list[list[str]]:
+        """The table of estimates as text."""
+        table = [["feature", "estimate", "std. error", "z", "p", "95% interval", ""]]
+        for row in self.rows():
+            p = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
+            interval = "{:.4g} to {:.4g}".format(*row["interval"])
+            rest = [f"{row['standard_error']:.3g}", f"{row['z']:.4g}", p, interval]
+            rest = [""] * 4 if math.isnan(row["z"]) else rest
+            table.append([row["name"], f"{row['estimate']:.5g}", *rest, row["mark"]])
+        return table
+
+    def notes(self) -> list[str]:
+        """The lines under the table."""
+        errors = "sandwich errors" + (f" over {self.clusters:,} clusters" if self.clusters else "")
+        ending = "converged" if self.converged else "DID NOT CONVERGE"
+        lines = [
+            f"{self.observations:,} observations; {errors}; loss {self.loss:.6g}; "
+            f"{ending} in {self.steps} steps"
+        ]
+        lines += [f"{mark}: {why}" for mark, why in _ADVICE.items() if mark in "".join(self.marks)]
+        if self.link_costs is not None:
+            lines.append(self.link_costs.describe())
+        if self.negative_costs:
+            kinds = "links and turns" if self.has_turns else "links"
+            lines.append(
+                f"the cost is negative on {self.negative_costs:,} of the {kinds}, and "
+                f"{self.circulating:.2%} of the predicted flow circles apart from any route; "
+                "the option non_negative forbids that"
+            )
+        return lines
 
     def summary(self) -> str:
         """The table of estimates."""
-        width = max(len(name) for name in ("feature", *self.names))
-        titles = f"{'estimate':>11} {'std. error':>11} {'z':>8} {'p':>7}   95% interval"
-        lines = [f"{'feature':<{width}} {titles}"]
-        for row in self.to_dict()["parameters"]:
-            p = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
-            low, high = row["interval"]
-            lines.append(
-                f"{row['name']:<{width}} {row['estimate']:>11.5g} {row['standard_error']:>11.3g} "
-                f"{row['z']:>8.4g} {p:>7}   {low:.4g} to {high:.4g}"
-            )
-        errors = "sandwich errors" + (f" over {self.clusters:,} clusters" if self.clusters else "")
-        ending = "converged" if self.converged else "DID NOT CONVERGE"
-        lines.append(
-            f"{self.observations:,} observations; {errors}; loss {self.loss:.6g}; "
-            f"{ending} in {self.steps} steps"
-        )
-        return "\n".join(lines)
+        return "\n".join([*aligned(self.cells()), *self.notes()])
 
     __str__ = summary
+
+
+def _finite(value: Any) -> Any:  # noqa: ANN401
+    if isinstance(value, Mapping):
+        return {key: _finite(own) for key, own in value.items()}
+    if isinstance(value, list):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def sandwich(
@@ -92,10 +233,11 @@ def sandwich(
 ) -> tuple[np.ndarray, int | None]:
     """`H⁻¹ (Σ s sᵀ) H⁻¹ · G/(G − 1)` over `G` independent groups; and `G` if they are clusters."""
     if cluster is not None:
-        _, group = np.unique(cluster, return_inverse=True)
-        scores = np.stack([np.bincount(group, column) for column in scores.T], axis=1)
-    groups = len(scores)
-    if groups < 2:
+        groups, group = np.unique(cluster, return_inverse=True)
+        scores, by_observation = np.zeros((len(groups), scores.shape[1])), scores
+        np.add.at(scores, group, by_observation)
+    count = len(scores)
+    if count < 2:
         raise InputError("standard errors need two or more independent trips or people")
     influence = np.linalg.solve(hessian, scores.T)
-    return influence @ influence.T * groups / (groups - 1), None if cluster is None else groups
+    return influence @ influence.T * count / (count - 1), None if cluster is None else count

@@ -18,8 +18,8 @@ from ..network import Network
 from ..perturbations import AbstractPerturbation
 from ..solvers.kernel import in_layers
 from ..solvers.problem import checked_perturbation
-from .features import FeatureInput, Features
-from .fit import Fit, sandwich
+from .features import FeatureInput, Features, is_flat, refuse
+from .fit import Fit, Mark, sandwich
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -41,6 +41,7 @@ def regress(
     unseen links and noisy flows bias the estimate: use `estimate` then.
     """
     design = Features.build(net, features, names)
+    design.require_independent(np.ones(len(design.names), bool))
     shares = _shares(net, flows)
     start, link = shares.indptr.astype(np.int64), shares.indices.astype(np.uint32)
     order, pair = ordering(net.graph), owners(start)
@@ -53,7 +54,7 @@ def regress(
     regressors = np.stack([cycles.respond(column)[0] for column in used.T], axis=1)
     response = -cycles.respond(_marginals(net, h, link, shares.data))[0]
     gram = regressors.T @ regressors
-    design.require_identified(gram, (used**2).sum(0))
+    refuse(design.names, is_flat(gram, (used**2).sum(0), 1e-10), *Mark.UNIDENTIFIED.causes)
     params = np.linalg.solve(gram, regressors.T @ response)
     error = response - regressors @ params
     covariance, clusters = sandwich(gram, regressors * error[:, None], pair if pair.any() else None)

@@ -1,6 +1,7 @@
 """Reading networks and trip tables, and writing results."""
 
 from .atomic import atomic_write, check_output
+from .fits import fits_frame, fits_latex, read_fit, write_fit
 from .links import LinkFlows
 from .names import Field
 from .notices import InputWarning
@@ -36,8 +37,11 @@ __all__ = [
     "atomic_write",
     "check_flows_output",
     "check_output",
+    "fits_frame",
+    "fits_latex",
     "flows_frame",
     "read_coordinates",
+    "read_fit",
     "read_flows",
     "read_network",
     "read_routes",
@@ -45,6 +49,7 @@ __all__ = [
     "read_trips",
     "skims_frame",
     "turns_frame",
+    "write_fit",
     "write_flows",
     "write_routes",
     "write_skims",

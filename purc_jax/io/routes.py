@@ -41,6 +41,12 @@ def read_routes(
     the rows. `weight` or `volume`, `person` and `traveler_type` are optional. Further columns
     become `attributes`, and `fill` says what their blanks stand for.
     """
+    return routes_and_ids(source, net, fill, options)[0]
+
+
+def routes_and_ids(
+    source: Source, net: Network, fill: Mapping[str, float] | None, options: TableOptions
+) -> tuple[Routes, list[Id]]:
     check_choices(options.get("columns"), fields_of("routes"))
     if triplets.is_observations(source):
         table = triplets.read_observations(source)
@@ -79,7 +85,7 @@ def _with_meaning_of_path(table: Table, net: Network) -> Table:
     return readings[0]
 
 
-def _routes(table: Table, net: Network) -> Routes:
+def _routes(table: Table, net: Network) -> tuple[Routes, list[Id]]:
     from ..demand import BrokenRouteError, Routes, TravelerAttributes
 
     known = {
@@ -130,7 +136,7 @@ def _routes(table: Table, net: Network) -> Routes:
         raise table.error(rows[error.entry], str(error)) from None
     kind = "nodes" if by_node else "links"
     note(f"{table.source}: {counted(len(routes), 'route')}, by their {kind}")
-    return routes
+    return routes, trip_ids
 
 
 def _steps(

@@ -13,6 +13,7 @@ from .._jax.rows import as_row, map_arrays, over_rows
 from ..errors import Status
 from ..kernels.sparse import SparseFlows, compress, owners
 from ..kernels.threads import largest_block, parallel_each
+from ..perturbations import AbstractPerturbation
 from ..solve.derivative import conductance
 from ..solvers import AbstractSolver
 from ..solvers.base import chunk_size
@@ -46,10 +47,9 @@ class Choices:
     def __init__(self, travelers: Travelers, solver: AbstractSolver, *, keep: bool = False) -> None:
         self.travelers = map_arrays(np.asarray, travelers)
         self._solver, self._keep = solver, keep
-        graph, count, dtype = travelers.graph, len(travelers), travelers.volume.dtype
+        graph, count = travelers.graph, len(travelers)
         self.pairs = PerPair(*np.zeros((2, count)), *np.zeros((2, count), np.int32))
-        self._h, first = as_row(self.travelers.h), solver.first_try(travelers.h)
-        self._kernel = None if first is None else Kernel(first, graph, self._h, dtype)
+        self.set_perturbation(self.travelers.h)
 
         # Blocks depend on the table alone, so sums do not depend on the number of threads.
         size = max(min(count // TASKS, largest_block(graph.num_links)), 8)
@@ -67,6 +67,12 @@ class Choices:
     def __exit__(self, *_: object) -> None:
         self._blocks.clear()
         self._earlier.clear()
+
+    def set_perturbation(self, h: AbstractPerturbation) -> None:
+        """Change its parameters, which are NumPy's, together with a call of `set_costs`."""
+        graph, dtype = self.travelers.graph, self.travelers.volume.dtype
+        self._h, first = as_row(h), self._solver.first_try(h)
+        self._kernel = None if first is None else Kernel(first, graph, self._h, dtype)
 
     def set_costs(self, costs: Costs, offset_row: np.ndarray | None = None) -> None:
         """Change the costs. `offset_row` says which row of the offset each traveler pays."""

@@ -6,14 +6,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._jax.parameters import is_traced
-from .._jax.rows import map_arrays
 from ..demand import OD, Cost, Routes
 from ..errors import InputError
 from ..network import Network
 from ..perturbations import AbstractPerturbation
 from ..solvers import AbstractSolver, checked_solver
 from .choices import Choices
-from .travelers import Travelers, distinct
+from .travelers import distinct_travelers
 
 LONGEST_ROUTE = 100_000  # links; only flow that circles thousands of times comes near it
 
@@ -37,16 +36,10 @@ def sample_routes(
     if not np.size(ods.origin):
         raise InputError("there are no pairs to draw routes for")
     random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
-    with jax.enable_x64():
-        everyone = map_arrays(np.asarray, Travelers.one_each(net, cost, h, ods, np.float64))
-    _, coefficients, offset = everyone.cost
-    traits = [coefficients] if coefficients.ndim == 2 else []
-    first, which = distinct(
-        everyone.od, *(traits if offset.ndim == 1 else [np.arange(len(offset))])
-    )
-    pairs = everyone.od[first]
+    travelers, which = distinct_travelers(net, cost, h, ods)
+    pairs = travelers.od
     entries: list[tuple[np.ndarray, ...]] = []
-    with Choices(everyone.map_pairs(lambda part: part[first]), checked_solver(solver)) as choices:
+    with Choices(travelers, checked_solver(solver)) as choices:
         choices.visit(lambda block: (block.pair, block.link, block.flow), entries.append)
         choices.raise_failures(which)
     pair, link, flow = map(np.concatenate, zip(*entries, strict=True))

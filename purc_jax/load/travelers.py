@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from .._jax.elementwise import Values, as_float, converted, dot
 from .._jax.host import shaped
 from .._jax.parameters import cast, float_type, is_traced, unchanged
+from .._jax.rows import map_arrays
 from ..demand import OD, Cost, LinearCost, Trips
 from ..errors import InputError, Status
 from ..network import Graph, Network
@@ -134,6 +135,20 @@ class Travelers(eqx.Module):
     def map_pairs(self, function: Callable[[Array], Values]) -> "Travelers":
         own, shared = self.split()
         return eqx.combine(jax.tree.map(function, own), shared)
+
+
+def distinct_travelers(
+    net: Network, cost: Cost, h: AbstractPerturbation, ods: OD
+) -> tuple[Travelers, np.ndarray]:
+    """One of each kind of traveler, in NumPy's float64, and which of those each pair is."""
+    with jax.enable_x64():
+        everyone = map_arrays(np.asarray, Travelers.one_each(net, cost, h, ods, np.float64))
+    _, coefficients, offset = everyone.cost
+    traits = [coefficients] if coefficients.ndim == 2 else []
+    first, which = distinct(
+        everyone.od, *(traits if offset.ndim == 1 else [np.arange(len(offset))])
+    )
+    return everyone.map_pairs(lambda part: part[first]), which
 
 
 def distinct(od: OD, *traits: Values) -> tuple[np.ndarray, np.ndarray]:

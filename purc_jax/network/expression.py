@@ -28,7 +28,15 @@ _OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-_GRAMMAR = "use columns, numbers, + - * / **, comparisons, in, and, or, not and parentheses"
+_FUNCTIONS: dict[str, np.ufunc] = {
+    **{name: getattr(np, name) for name in ("log", "log1p", "exp", "sqrt", "abs")},
+    "min": np.minimum,
+    "max": np.maximum,
+}
+_GRAMMAR = (
+    "use columns, numbers, + - * / **, comparisons, in, and, or, not, parentheses, "
+    + ", ".join(_FUNCTIONS)
+)
 ONE = np.ones(())
 MOST_PRODUCTS = 100  # each costs every traveler a pass over the links
 
@@ -106,6 +114,8 @@ class LinkScope:
             case ast.UnaryOp(ast.UAdd() | ast.USub() as op, operand):
                 sign = Product(-ONE if isinstance(op, ast.USub) else ONE)
                 return self._apply(node, ast.Mult, [sign], self._value(operand))
+            case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
+                return self._call(node, _FUNCTIONS[name], list(map(self._value, arguments)))
             case ast.UnaryOp(ast.Not(), operand):
                 return self._not(node, self._truth(operand))
             case ast.BoolOp(ast.And(), parts):
@@ -128,6 +138,20 @@ class LinkScope:
             ):
                 return self._apply(node, type(op), self._value(left), self._value(right))
         raise InputError(f"cannot evaluate '{ast.unparse(node)}' in '{self._text}': {_GRAMMAR}")
+
+    def _call(
+        self, node: ast.expr, function: np.ufunc, values: list[list[Product]]
+    ) -> list[Product]:
+        parts = [product for value in values for product in value]
+        if len(values) == len(parts) == function.nin:
+            if not any(part.traveler.ndim for part in parts):
+                return [Product(function(*(part.link for part in parts)))]
+            if not any(part.link.ndim for part in parts):
+                return [Product(ONE, function(*(np.multiply(*part) for part in parts)))]
+        raise InputError(
+            f"cannot evaluate '{ast.unparse(node)}' in '{self._text}': the function takes "
+            f"{'one value' if function.nin == 1 else 'two values'}, of links or of travelers alone"
+        )
 
     def _same_text(self, column: ast.expr, word: ast.expr) -> list[Product]:
         """Beside the name of a text column, quotes hold text. Nothing, for any other operands."""

@@ -62,7 +62,8 @@ class Graph(Static):
 
     @cached_property
     def _digest(self) -> bytes:
-        digest = hashlib.blake2b(repr([self.turns is None, *self.node_ids.tolist()]).encode())
+        digest = hashlib.blake2b(repr(self.node_ids.tolist()).encode())
+        digest.update(b"" if self.turns is None else b"turns")
         for part in (self.tail, self.head, self.no_through):
             digest.update(part.tobytes())
         return digest.digest()

@@ -3,6 +3,7 @@
 from .base import AbstractPerturbation, AbstractScaledPerturbation, Mixed
 from .check import check_perturbation
 from .families import Entropy, EntropyLike, PiecewiseQuadratic, Power, Quadratic
+from .polynomial import Polynomial
 
 __all__ = [
     "AbstractPerturbation",
@@ -11,6 +12,7 @@ __all__ = [
     "EntropyLike",
     "Mixed",
     "PiecewiseQuadratic",
+    "Polynomial",
     "Power",
     "Quadratic",
     "check_perturbation",

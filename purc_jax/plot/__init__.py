@@ -1,10 +1,11 @@
 """Maps and charts. Matplotlib is imported when the first one is drawn."""
 
 from .canvas import SUFFIXES, check_output, save
-from .charts import convergence, perturbation
+from .charts import convergence, perturbation, scatter
 from .junction import junction_map
 from .layout import layout
 from .maps import difference_map, flow_map, potential_map
+from .report import write_report
 
 __all__ = [
     "SUFFIXES",
@@ -17,4 +18,6 @@ __all__ = [
     "perturbation",
     "potential_map",
     "save",
+    "scatter",
+    "write_report",
 ]

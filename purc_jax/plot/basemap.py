@@ -93,6 +93,11 @@ class Basemap:
             places = segments[longest].mean(axis=1), along[longest], offsets[longest]
             self._arrowheads(links[~is_ring], *places, width, colors)
 
+    def trace(self, links: Int[np.ndarray, " drawn"], color: str) -> None:
+        """Draw some links as thin lines, above the bands."""
+        is_drawn = np.isin(self._link, links) & self._is_placed[self._link]
+        self._add_lines(self._segments[is_drawn], colors=color, linewidths=1.6, zorder=3)
+
     def name_nodes(self, colors: str | np.ndarray = "white") -> None:
         """Draw each node of a small network as a disc with its id."""
         if not self.is_small:

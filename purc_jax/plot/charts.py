@@ -1,4 +1,4 @@
-"""Charts of a perturbation, and of a solver's progress."""
+"""Charts of a perturbation, of a solver's progress, and of predictions."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError
-from .canvas import GREY, literal, matplotlib, new_axes
+from .canvas import BLUE, GREY, literal, matplotlib, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -115,6 +115,30 @@ def convergence(
         ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator("auto", integer=True))
     if any(curves):
         ax.legend(frameon=False)
+    _tidy(ax)
+    return ax
+
+
+def scatter(
+    observed: Float[ArrayLike, " points"],
+    predicted: Float[ArrayLike, " points"],
+    x_label: str = "observed",
+    y_label: str = "predicted",
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw predicted against observed values, and the line where they agree. NaN is left out."""
+    x, y = np.asarray(observed, np.float64), np.asarray(predicted, np.float64)
+    if x.ndim != 1 or x.shape != y.shape or not (is_known := np.isfinite(x + y)).any():
+        raise InputError(
+            f"the values need one shape and a finite pair, not {x.shape} and {y.shape}"
+        )
+    ax = new_axes((4.6, 4.4)) if ax is None else ax
+    ax.scatter(x, y, np.clip(3000 / is_known.sum(), 5, 25), BLUE, alpha=0.6, linewidths=0)
+    ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
+    low, high = min(0, x[is_known].min(), y[is_known].min()), np.max([x[is_known], y[is_known]])
+    reach = low, 1.04 * high or 1
+    ax.set(xlabel=literal(x_label), ylabel=literal(y_label), xlim=reach, ylim=reach, aspect=1)
     _tidy(ax)
     return ax
 

@@ -1,4 +1,4 @@
-"""Expressions as `--cost` takes them: the travelers' columns may stand beside the links'."""
+"""Expressions for costs and features: the travelers' columns may stand beside the links'."""
 
 import ast
 import re
@@ -7,12 +7,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..demand import OD, LinearCost
-from ..demand.attributes import TravelerAttributes
 from ..errors import InputError
 from ..network import Network
 from ..network.expression import ONE, LinkScope, Product
 from ..network.network import turn_hint
+from .attributes import TravelerAttributes
+from .costs import LinearCost
+from .trips import OD
 
 
 class Scope(LinkScope):
@@ -26,10 +27,10 @@ class Scope(LinkScope):
         self._attributes = TravelerAttributes() if attributes is None else attributes
         self.used: dict[str, np.ndarray] = {}
 
-    def per_link(self, text: str) -> np.ndarray:
+    def per_link(self, text: str, instead: Mapping[str, np.ndarray] = {}) -> np.ndarray:
         """One value a link, for what cannot differ from traveler to traveler."""
-        if isinstance(values := self.cost(text), LinearCost):
-            raise InputError(f"'{text}' differs by traveler, which only --cost and --features may")
+        if isinstance(values := self.cost(text, instead), LinearCost):
+            raise InputError(f"'{text}' differs by traveler, which only costs and features may")
         return values
 
     def cost(self, text: str, instead: Mapping[str, np.ndarray] = {}) -> np.ndarray | LinearCost:
@@ -43,6 +44,19 @@ class Scope(LinkScope):
             return common
         features, coefficients = (np.stack(parts, axis=1) for parts in zip(*own, strict=True))
         return LinearCost(features, coefficients, common)
+
+    def distinct_values(self, text: str) -> np.ndarray:
+        """Of an expression of the links' columns alone, or of the travelers'."""
+        common, products = self.evaluate(text)
+        if not products:
+            return np.unique(common[: self.net.plain.num_links])
+        if (
+            len(products) > 1
+            or common.any()
+            or np.ptp(np.ravel(products[0].link)[: self.net.plain.num_links])
+        ):
+            raise InputError(f"the classes of '{text}' must be the links' or the travelers'")
+        return np.unique(np.ravel(products[0].link)[0] * products[0].traveler)
 
     def has(self, name: str) -> bool:
         return super().has(name) or name in self._attributes

@@ -1,0 +1,174 @@
+"""The commands about observed routes and fits."""
+
+import warnings
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+import purc_jax as purc
+
+from ..demand.expression import listed
+from ..errors import InputError, SolveError
+from ..estimation.features import refuse
+from ..estimation.fit import Mark
+from ..estimation.minimum import Progress
+from ..estimation.preparation import usual_length
+from ..estimation.terms import Columns, read_features
+from ..estimation.text_table import aligned
+from ..io.fits import fits_cells, fits_columns
+from ..network import Id, Network
+from . import model
+from .files import Files
+
+
+def estimate(options: Namespace) -> None:
+    net, routes, ids, weight, remarks = _read(options)
+    if options.output:
+        purc.io.check_output(options.output, [".json"])
+    columns = Columns.of(net, routes)
+    read_features(options.features, columns)
+    model.show_attributes(columns.scope)
+    model.doubt_penalties(columns.scope)
+    scale = model.read_scale(options, columns, None)[0]
+    is_held = np.zeros(len(routes), bool)
+    if options.holdout:
+        is_held = routes.held_out(options.holdout, by=options.split_by, seed=options.seed)
+    folds = options.folds and routes.folds(options.folds, by=options.split_by, seed=options.seed)
+
+    def show(step: int, promised: float) -> None:
+        print(f"step {step:3d}   distance to the least loss {promised / 2:.2e}", flush=True)
+
+    fit = _fitted(options, net, scale, routes[~is_held], show)
+    print(f"\n{fit}")
+    if options.output:
+        purc.write_fit(options.output, fit)
+        print(f"wrote {options.output}")
+    tests = [*(fit.ratio(*_pair(own)) for own in options.ratio), *map(fit.wald, options.wald)]
+    remarks += map(str, tests)
+    print(*tests, sep="\n", end="\n" * bool(tests))
+
+    scored = "The trips that the model was fitted to, which flatter it."
+    if options.holdout:
+        routes, ids = routes[is_held], [ids[at] for at in np.flatnonzero(is_held)]
+        scored = "Held-out trips, which the fit has not seen."
+    if options.folds:
+        scored = f"Each trip by a model fitted without it, in {options.folds} folds."
+        found = purc.cross_validate(
+            net, lambda own: _fitted(options, net, scale, own), routes, folds=folds, weight=weight
+        )
+        _report(options, net, fit, found, routes, ids, remarks, scored)
+    elif options.holdout or options.report or options.plot:
+        _report(
+            options, net, fit, _validation(net, fit, routes, weight), routes, ids, remarks, scored
+        )
+    refuse(fit.names, np.array(fit.marks) == Mark.UNIDENTIFIED, *Mark.UNIDENTIFIED.causes)
+    if not fit.converged:
+        raise SolveError(f"stopped at the limit of {options.max_steps} steps; raise --max-steps")
+
+
+def validate(options: Namespace) -> None:
+    fit = purc.read_fit(options.model)
+    net, routes, ids, weight, remarks = _read(options)
+    found, scored = (
+        _validation(net, fit, routes, weight),
+        f"The trips of {Path(options.routes).name}.",
+    )
+    _report(options, net, fit, found, routes, ids, remarks, scored)
+
+
+def tabulate(options: Namespace) -> None:
+    titles = [Path(path).stem for path in options.fits]
+    titles = titles if len(set(titles)) == len(titles) else options.fits
+    fits = dict(zip(titles, map(purc.read_fit, options.fits), strict=True))
+    print(*aligned(fits_cells(fits)), sep="\n")
+    if not options.output:
+        return
+    if purc.io.check_output(options.output, [".tex", *purc.io.TABLE_SUFFIXES]) == ".tex":
+        with purc.io.atomic_write(options.output) as draft:
+            draft.write_text(purc.fits_latex(fits), "utf-8")
+    else:
+        purc.io.write_table(options.output, fits_columns(fits))
+    print(f"wrote {options.output}")
+
+
+def _read(options: Namespace) -> tuple[Network, purc.Routes, list[Id], np.ndarray, list[str]]:
+    """The network, the prepared routes with their ids, the links' weights, and what was done."""
+    files = Files(options)
+    net = files.network()
+    routes, ids = files.routes(net)
+    weight = Columns.of(net).scale(options.weight) if options.weight else usual_length(net)
+    found = purc.prepare_routes(
+        net,
+        routes,
+        loops=options.loops or "keep",
+        ends=options.ends,
+        max_detour=options.max_detour,
+        length=weight,
+    )
+    print(found)
+    if options.loops is None and any(routes.has_loop(net)):
+        warnings.warn(
+            "loops are no route choice, and pull the estimates toward 0; see --loops", stacklevel=1
+        )
+    return net, found.routes, [ids[at] for at in found.kept], weight, found.lines()
+
+
+def _fitted(
+    options: Namespace, net: Network, scale: str, routes: purc.Routes, show: Progress | None = None
+) -> purc.Fit:
+    shared = {"non_negative": options.non_negative, "max_steps": options.max_steps}
+    shared |= {"throw": False, "progress": show}
+    if options.perturbation != "polynomial":
+        h = f"{options.perturbation or model.DEFAULT_FAMILY}({scale})"
+        return purc.estimate(
+            net, options.features, h, routes, link_costs=options.link_costs, **shared
+        )
+    if options.link_costs:
+        raise InputError("--link-costs cannot be fitted together with a polynomial")
+    return purc.estimate_shape(net, options.features, scale, routes, options.degree, **shared)
+
+
+def _pair(text: str) -> list[str]:
+    if len(names := listed(text)) != 2:
+        raise InputError(f"--ratio needs two parameters, as in time,toll; not '{text}'")
+    return names
+
+
+def _validation(
+    net: Network, fit: purc.Fit, routes: purc.Routes, weight: np.ndarray
+) -> purc.Validation:
+    return purc.validate(net, fit.cost(net, routes), fit.perturbation(net), routes, weight=weight)
+
+
+def _report(
+    options: Namespace,
+    net: Network,
+    fit: purc.Fit,
+    found: purc.Validation,
+    routes: purc.Routes,
+    ids: list[Id],
+    remarks: list[str],
+    scored: str,
+) -> None:
+    print(f"\n{scored}\n{found}")
+    if options.plot:
+        ax = purc.plot.difference_map(
+            net, found.observed, found.predicted, label="fitted − observed"
+        )
+        purc.plot.save(ax, options.plot)
+        print(f"wrote {options.plot}")
+    if options.report:
+        title = f"Route choice in {Path(options.routes).name}"
+        purc.plot.write_report(
+            options.report,
+            net,
+            fit,
+            found,
+            routes,
+            title=title,
+            remarks=remarks,
+            scored=scored,
+            trip_ids=ids,
+        )
+        print(f"wrote {options.report}")

@@ -1,0 +1,71 @@
+"""What each link costs beyond a linear model, under names that outlast changes."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..network import Id, Network
+
+Key = tuple[Id, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class LinkCosts:
+    """The deviations that `estimate` finds with `link_costs`.
+
+    Attributes:
+        deviations: By `(from, to, name)`. The name is the `link_id`, or else counts parallel links.
+        shrinkage: How strongly they were drawn toward 0.
+        scores: The Brier score on held-out training trips of each shrinkage that was tried.
+    """
+
+    deviations: Mapping[Key, float] = dataclasses.field(repr=False)
+    shrinkage: float
+    scores: Mapping[float, float]
+
+    @staticmethod
+    def of(
+        net: Network, values: np.ndarray, shrinkage: float, scores: Mapping[float, float]
+    ) -> LinkCosts:
+        pairs = zip(_keys(net), values.tolist(), strict=False)
+        return LinkCosts({key: value for key, value in pairs if value}, shrinkage, scores)
+
+    def on(self, net: Network) -> Float[np.ndarray, " links"]:
+        """The deviation of each link of a network; 0 for new ones, and for turns."""
+        values = [self.deviations.get(key, 0.0) for key in _keys(net)]
+        return np.pad(values, (0, net.num_links - len(values)))
+
+    def describe(self) -> str:
+        chosen = f", the best of {len(self.scores)} on a quarter of the trips" * bool(self.scores)
+        return (
+            f"{len(self.deviations):,} links have a cost of their own on top of this "
+            f"model, with a shrinkage of {self.shrinkage:.3g}{chosen}"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "shrinkage": self.shrinkage,
+            "scores": list(map(list, self.scores.items())),
+            "deviations": [[*key, value] for key, value in self.deviations.items()],
+        }
+
+    @staticmethod
+    def from_dict(stored: Mapping[str, Any]) -> LinkCosts:
+        deviations = {tuple(key): float(value) for *key, value in stored["deviations"]}
+        return LinkCosts(deviations, float(stored["shrinkage"]), dict(stored["scores"]))
+
+
+def _keys(net: Network) -> list[Key]:
+    plain, keys = net.plain, []
+    seen: Counter[Key] = Counter()
+    ids = plain.labels["link_id"].tolist() if "link_id" in plain.labels else None
+    for link, ends in enumerate(map(tuple, plain.node_ids[[plain.tail, plain.head]].T.tolist())):
+        keys.append((*ends, seen[ends] if ids is None else ids[link]))
+        seen[ends] += 1
+    return keys

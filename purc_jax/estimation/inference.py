@@ -1,0 +1,111 @@
+"""Ratios of parameters, and Wald tests."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..demand.expression import listed
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+Z_95 = 1.959964
+
+
+class Ratio(NamedTuple):
+    """A ratio, its error by the delta method, and Fieller's 95% interval.
+
+    The interval is unbounded if the denominator may be 0.
+    """
+
+    name: str
+    estimate: float
+    standard_error: float
+    interval: tuple[float, float]
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        interval = f"{low:.4g} to {high:.4g}" if high < np.inf else "unbounded"
+        error = f"std. error {self.standard_error:.3g}, 95% interval {interval}"
+        return f"{self.name} = {self.estimate:.5g} ({error})"
+
+
+class Wald(NamedTuple):
+    """A test whose statistic is chi-squared if the hypothesis holds."""
+
+    hypothesis: str
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float
+
+    def __str__(self) -> str:
+        statistic = f"chi-squared({self.degrees_of_freedom}) = {self.statistic:.4g}"
+        return f"Wald test of {self.hypothesis}: {statistic}, p = {self.p_value:.3g}"
+
+
+def ratio(fit: Fit, numerator: str, denominator: str) -> Ratio:
+    own = [_position(fit, name) for name in (numerator, denominator)]
+    (top, bottom), covariance = fit.params[own], _covariance(fit, own)
+    if bottom == 0:
+        raise InputError(f"'{fit.names[own[1]]}' is 0, so nothing can be divided by it")
+    slopes = np.array([1, -top / bottom]) / bottom
+    error = np.sqrt(max(slopes @ covariance @ slopes, 0))
+    (c, b), (_, a) = np.outer(fit.params[own], fit.params[own]) - Z_95**2 * covariance
+    root = np.sqrt(max(b * b - a * c, 0))
+    interval = (float((b - root) / a), float((b + root) / a)) if a > 0 else (-np.inf, np.inf)
+    return Ratio(f"{numerator} over {denominator}", float(top / bottom), float(error), interval)
+
+
+def wald(fit: Fit, hypothesis: str | ArrayLike, values: ArrayLike) -> Wald:
+    from scipy.special import chdtrc
+
+    if isinstance(hypothesis, str):
+        claims = [_claim(fit, item) for item in listed(hypothesis)]
+        rows, values = np.array([row for row, _ in claims]), np.array([own for _, own in claims])
+    else:
+        rows, hypothesis = np.atleast_2d(np.asarray(hypothesis, float)), "the restrictions"
+    if rows.shape[1:] != fit.params.shape or np.shape(values) not in ((), rows.shape[:1]):
+        raise InputError(f"a hypothesis needs rows of {len(fit.params)} numbers, and a value each")
+    own = np.flatnonzero(rows.any(0)).tolist()
+    miss, spread = rows @ fit.params - values, rows[:, own] @ _covariance(fit, own) @ rows[:, own].T
+    size = np.sqrt(np.diag(spread))
+    if not size.all() or np.linalg.eigvalsh(spread / np.outer(size, size))[0] < 1e-12:
+        raise InputError(f"cannot test {hypothesis}: a part is fixed, or follows from the others")
+    statistic = float(miss @ np.linalg.solve(spread, miss))
+    return Wald(hypothesis, statistic, len(rows), float(chdtrc(len(rows), statistic)))
+
+
+def _claim(fit: Fit, text: str) -> tuple[np.ndarray, float]:
+    axes, (name, has_other, other) = np.eye(len(fit.names)), text.rpartition("@")
+    if not has_other or text in fit.names:
+        return axes[_position(fit, text)], 0.0
+    try:
+        return axes[_position(fit, name)], float(other)
+    except ValueError:
+        return axes[_position(fit, name)] - axes[_position(fit, other)], 0.0
+
+
+def _position(fit: Fit, name: str) -> int:
+    word = re.compile(rf"(?<!\w){re.escape(name.strip())}(?!\w)")
+    same = [at for at, own in enumerate(fit.names) if own.split() and _bare(own) == _bare(name)]
+    # The rest of some classes names them all, but is none of them.
+    parts = [re.sub(r" not in \[.*?\]", " other", own) for own in fit.names]
+    if len(found := same or [at for at, own in enumerate(parts) if word.search(own)]) != 1:
+        raise InputError(f"'{name.strip()}' must name one of: {'; '.join(fit.names)}")
+    return found[0]
+
+
+def _bare(name: str) -> str:
+    return "".join(name.split())
+
+
+def _covariance(fit: Fit, own: list[int]) -> np.ndarray:
+    for at in own:
+        if not np.isfinite(fit.covariance[at, at]):
+            raise InputError(f"'{fit.names[at]}' is {fit.marks[at]}, so it has no standard error")
+    return fit.covariance[np.ix_(own, own)]

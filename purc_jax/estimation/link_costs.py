@@ -1,0 +1,143 @@
+"""A cost for each link, shrunk toward a linear model.
+
+The deviations `d` minimise the trips' total loss plus `shrinkage/2 · Σ d²/scale`. Dividing by the
+scale makes the shrinkage a pure number, and leaves the model the same if a link is split in two.
+No deviation makes a cost negative: that predicts real routes no better, and takes longer.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from ..demand import LinearCost, Routes
+from ..errors import InputError, SolveError
+from ..load.choices import Choices
+from ..load.travelers import distinct_travelers
+from ..network import Network
+from ..perturbations import AbstractPerturbation
+from ..solvers import AbstractSolver
+from .deviations import LinkCosts
+from .fit import Fit
+from .minimum import line_search
+from .negative import circulating_share, least_costs
+from .objective import Point, shares_of, spans_of
+from .validation import scores_of
+
+TOL = 1e-5  # of the scale, for the mean loss; its own sampling error is some hundred times that
+MOST_STEPS = 200
+FIRST_DAMPING = 0.01
+SHRINKAGES = 100, 10, 1, 0.1
+LEAST_GAIN = 5e-3  # of the held-out Brier score, for which it is worth shrinking less
+
+
+def fit_link_costs(
+    fit: Fit,
+    net: Network,
+    cost: LinearCost,
+    h: AbstractPerturbation,
+    routes: Routes,
+    shrinkage: float | None,
+    solver: AbstractSolver,
+) -> Fit:
+    if shrinkage is not None and not 0 < shrinkage < np.inf:
+        raise InputError(f"link_costs must be True or a positive shrinkage, not {shrinkage}")
+    deviation, scores = np.zeros(net.num_links), {}
+    if shrinkage is None:
+        is_held = routes.folds(4) == 0
+        with _Deviations(net, cost[~is_held], h, routes[~is_held], solver) as own:
+            for trial in SHRINKAGES:
+                found = own.minimise(deviation, trial)
+                held = _plus(cost[is_held], found), h, routes[is_held], own.weight, solver
+                scores[trial] = scores_of(net, *held).brier
+                if shrinkage and scores[trial] > scores[shrinkage] * (1 - LEAST_GAIN):
+                    break
+                shrinkage, deviation = trial, found
+    assert shrinkage is not None
+    with _Deviations(net, cost, h, routes, solver) as own:
+        deviation = own.minimise(deviation, shrinkage)
+        negative = int((least_costs(_plus(cost, deviation))[0] < -1e-9 * own.span).sum())
+        circulating = circulating_share(own.choices) if negative else 0.0
+    found_costs = LinkCosts.of(net, deviation, shrinkage, scores)
+    return replace(fit, link_costs=found_costs, negative_costs=negative, circulating=circulating)
+
+
+def _plus(cost: LinearCost, deviation: np.ndarray) -> LinearCost:
+    return LinearCost(cost.features, cost.coefficients, cost.offset + deviation)
+
+
+class _Deviations:
+    """The penalised loss, and Newton's method on it with conjugate gradients."""
+
+    def __init__(
+        self,
+        net: Network,
+        cost: LinearCost,
+        h: AbstractPerturbation,
+        routes: Routes,
+        solver: AbstractSolver,
+    ) -> None:
+        shares = shares_of(routes)
+        travelers, self.which = distinct_travelers(net, cost, h, routes.od)
+        self.choices = Choices(travelers, solver, keep=True)
+        self.volume = np.bincount(self.which, shares)
+        self.observed = shares @ routes.matrix(net)
+
+        spans = spans_of(self.choices.travelers)[: net.plain.num_links]
+        self.span, self.weight = float(np.median(spans)), np.asarray(net.pad(spans))
+        self.give = np.asarray(net.pad(1 / spans)) * (cost.offset < np.inf)  # 0 where none moves
+        self.lower = np.minimum(-least_costs(cost)[0] * (1 - 1e-12), 0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.choices.__exit__()
+
+    def minimise(self, start: np.ndarray, shrinkage: float) -> np.ndarray:
+        stiffness = shrinkage / len(self.which) * self.give
+
+        def at(deviation: np.ndarray) -> Point:
+            deviation, costs = np.maximum(deviation, self.lower), self.choices.travelers.cost
+            self.choices.set_costs(costs._replace(offset=costs.offset + deviation))
+            flow = self.choices.link_totals(lambda block: block.flow, self.volume)
+            self.choices.raise_failures(self.which)
+            loss = (self.observed + stiffness * deviation / 2) @ deviation
+            gradient = self.observed - flow + stiffness * deviation
+            is_held = (stiffness == 0) | ((deviation == self.lower) & (gradient > 0))
+            return Point(
+                deviation, loss - self.volume @ self.choices.pairs.value, gradient * ~is_held
+            )
+
+        point, damping = at(start), FIRST_DAMPING
+        for _ in range(MOST_STEPS):
+            # Newton's model knows nothing of the links that are about to draw flow.
+            flow = self.observed + np.abs(point.gradient)
+            direction = self._direction(point.gradient, stiffness + damping * flow * self.give)
+            if -point.gradient @ direction <= TOL * self.span:
+                return point.params
+            # Cutting the step off at the bounds keeps it downhill only if it is short.
+            within = np.maximum(direction, self.lower - point.params)
+            if point.gradient @ within < 0.1 * point.gradient @ direction:
+                direction = within
+            old, point = point, line_search(at, point, direction, 1.0, self.span)
+            is_whole = np.allclose(point.params, old.params + direction, 0, 1e-9 * self.span)
+            damping *= 1 / 3 if is_whole else 4
+        raise SolveError(
+            f"the links' costs did not converge in {MOST_STEPS} steps; shrink them more"
+        )
+
+    def _direction(self, gradient: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        is_free, shape = gradient != 0, 2 * gradient.shape
+
+        def curvature(change: np.ndarray) -> np.ndarray:
+            response = self.choices.link_totals(lambda b: b.respond(change[b.link]), self.volume)
+            return is_free * (response + stiffness * change)
+
+        own = self.choices.link_totals(lambda block: block.conductance, self.volume)
+        diagonal = np.where(is_free, 0.1 * own + stiffness, 1)
+        system = LinearOperator(shape, curvature, dtype=float)
+        jacobi = LinearOperator(shape, lambda change: change / diagonal, dtype=float)
+        return cg(system, -gradient, rtol=0.05, M=jacobi, maxiter=200)[0]

@@ -1,0 +1,115 @@
+"""The least point of an objective by Newton's method, and how well the data determine it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import SolveError
+from .features import is_flat
+from .fit import Mark, sandwich
+from .limits import Limits
+from .objective import Objective, Point
+
+Progress = Callable[[int, float], None]
+
+
+class Minimum(NamedTuple):
+    """`size` is the Hessian's diagonal without conservation. `explored` sums both over steps."""
+
+    point: Point
+    hessian: np.ndarray
+    size: np.ndarray
+    explored: tuple[np.ndarray, np.ndarray]
+    steps: int
+    converged: bool
+
+
+def minimise(
+    objective: Objective,
+    limits: Limits,
+    start: np.ndarray,
+    tol: float,
+    max_steps: int,
+    progress: Progress | None,
+) -> Minimum:
+    point, curvatures, converged = objective.at(limits.nearest(start)), [], False
+    for steps in range(max_steps + 1):
+        hessian, size = objective.curvature()
+        curvatures.append((hessian, size))
+        direction = limits.step(point.params, point.gradient, hessian + _ridge(objective, size))
+        promised = float(-point.gradient @ direction / objective.span)
+        if progress is not None:
+            progress(steps, max(promised, 0))
+        if (converged := promised <= tol) or steps == max_steps:
+            break
+        point = line_search(
+            lambda params: objective.at(limits.clipped(params)),
+            point,
+            direction,
+            objective.first_length(point.params, direction),
+            objective.span,
+        )
+    hessians, sizes = zip(*curvatures, strict=True)
+    explored = np.sum(hessians, axis=0), np.sum(sizes, axis=0)
+    return Minimum(point, hessian, size, explored, steps, converged)
+
+
+def _ridge(objective: Objective, size: np.ndarray) -> np.ndarray:
+    return 1e-12 * np.diag(size + 1e-6 / objective.span)
+
+
+def line_search(
+    at: Callable[[np.ndarray], Point],
+    point: Point,
+    direction: np.ndarray,
+    length: float,
+    span: float,
+) -> Point:
+    rate = point.gradient @ direction
+    for _ in range(60):
+        try:
+            trial = at(point.params + length * direction)
+        except SolveError:  # very negative costs can make flows overflow
+            length /= 4
+            continue
+        # By convexity, a slope still downward proves a fall that rounding may hide.
+        slope = trial.gradient @ direction
+        tiny = -length * rate < 1e-9 * span and slope < -rate
+        if slope <= 0 or tiny or trial.loss <= point.loss + 1e-4 * length * rate:
+            return trial
+        length *= np.clip(rate / (rate - slope), 0.1, 0.5)
+    raise SolveError("no step lowers the loss; check the features and the perturbation")
+
+
+def uncertainty(
+    objective: Objective, limits: Limits, found: Minimum, cluster: np.ndarray | None
+) -> tuple[np.ndarray, list[str], int | None]:
+    """The covariance, each parameter's mark, and the number of clusters.
+
+    The objective is at the minimum. The errors ignore bounds: any that leaned on one would be too
+    small if the truth lay off it.
+    """
+    free, within = limits.is_free, np.ix_(limits.is_free, limits.is_free)
+    hessian, size = (found.hessian + _ridge(objective, found.size))[within], found.size[free]
+    scores = objective.scores()[:, free]
+    weighted = scores * objective.weight[:, None]
+
+    # A feature that no predicted route ever met is left to the next test.
+    explored, met = found.explored[0][within], found.explored[1][free]
+    is_unknown = is_flat(explored + np.diag(met == 0), met + (met == 0), 1e-10)
+    is_pushed = np.zeros(free.sum(), bool)
+    if found.converged:
+        # Where the model predicts every route exactly, scores vanish faster than the curvature.
+        spread = weighted.T @ scores / objective.span - 1e-5 * found.hessian[within]
+        is_pushed = is_flat(spread, size, 1e-12)
+
+    covariance, marks = np.zeros(found.hessian.shape), np.where(free, "", Mark.FIXED).astype(object)
+    covariance[within], clusters = sandwich(hessian, weighted, cluster)
+    marks[limits.touched(found.point.params)] = Mark.ON_BOUND
+    marks[np.flatnonzero(free)[is_pushed]] = Mark.INFINITE
+    marks[np.flatnonzero(free)[is_unknown]] = Mark.UNIDENTIFIED
+    lost = np.flatnonzero(free)[is_pushed | is_unknown]
+    covariance[lost] = covariance[:, lost] = np.nan
+    covariance[lost, lost] = np.inf
+    return covariance, list(map(str, marks)), clusters

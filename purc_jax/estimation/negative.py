@@ -1,0 +1,43 @@
+"""Where fitted costs are negative, and how much flow then circles apart from any route."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..demand import LinearCost
+from ..kernels.threads import BLOCK_ENTRIES
+from ..load.block import Block
+from ..load.choices import Choices
+
+
+def least_costs(cost: LinearCost) -> tuple[Float[np.ndarray, " links"], int]:
+    """Each link's least cost of any traveler, or a bound if that is 0 or more; and who pays it."""
+    features, coefficients = np.asarray(cost.features), np.atleast_2d(cost.coefficients)
+    offset = np.broadcast_to(cost.offset, len(features))
+    lowest = np.minimum(features * coefficients.min(0), features * coefficients.max(0)).sum(1)
+    lowest += offset
+    own, traveler = np.unique(coefficients, axis=0, return_index=True)
+    doubtful, pays = np.flatnonzero(lowest < 0), np.full(len(own), np.inf)
+    for links in np.array_split(doubtful, len(doubtful) * len(own) // BLOCK_ENTRIES + 1):
+        costs = own @ features[links].T + offset[links]
+        lowest[links], pays = costs.min(0), np.minimum(pays, costs.min(1, initial=np.inf))
+    return lowest, int(traveler[pays.argmin()])
+
+
+def circulating_share(choices: Choices) -> float:
+    """The share of all predicted link flow that its traveler's origin is not connected to."""
+    from scipy.sparse import coo_array, csgraph
+
+    travelers, graph = choices.travelers, choices.travelers.graph
+    links = graph.num_links if graph.turns is None else graph.turns.links
+
+    def totals(block: Block) -> np.ndarray:
+        ends = graph.tail[block.link], graph.head[block.link], block.at_entries(travelers.od.origin)
+        nodes, local = np.unique(block.pair * graph.num_nodes + np.stack(ends), return_inverse=True)
+        tail, head, origin = local.reshape(3, -1)
+        joins = coo_array((block.flow, (tail, head)), (len(nodes) + 1,) * 2)
+        part = csgraph.connected_components(joins, directed=False)[1]
+        flow = block.flow * block.at_entries(travelers.volume) * (block.link < links)
+        return np.array([flow @ (part[tail] != part[origin]), flow.sum()])
+
+    apart, whole = choices.sum(totals, 2)
+    return float(apart / whole) if whole else 0.0

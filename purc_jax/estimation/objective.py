@@ -1,0 +1,142 @@
+"""The Fenchel-Young loss of a linear cost model, with its first two derivatives."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._jax.programs import run
+from ..demand import Routes, Trips
+from ..errors import InputError
+from ..load.block import Block
+from ..load.choices import Choices
+from ..load.travelers import Travelers, distinct
+from ..network import Network
+from ..perturbations import AbstractPerturbation
+from ..solvers import AbstractSolver
+from .features import Features
+
+# Shares of a link's cost and scale by which it may fall in one step, and the multiple of the mean
+# cost by which all may change. With these, fits to both sets of real routes reject no step.
+TRUSTED_FALL, TRUSTED_SPAN, TRUSTED_RISE = 0.6, 0.05, 3
+
+
+class Point(NamedTuple):
+    params: np.ndarray
+    loss: float
+    gradient: np.ndarray
+
+
+class Objective:
+    """The mean loss. Each distinct traveler is solved once, and warm.
+
+    Attributes:
+        observed, predicted: The features' totals on each trip, and for each distinct traveler.
+        which: The distinct traveler of each trip.
+        span: The usual rise of `h'` over a unit of flow, which is the unit of costs.
+    """
+
+    def __init__(
+        self,
+        net: Network,
+        design: Features,
+        offset: np.ndarray,
+        h: AbstractPerturbation,
+        routes: Routes,
+        solver: AbstractSolver,
+    ) -> None:
+        self.offset = offset
+        self.weight = shares_of(routes)
+
+        self.uses = uses = routes.matrix(net).tocoo()
+        if len(closed := np.flatnonzero(uses @ (self.offset == np.inf))):
+            raise InputError(f"trip {closed[0]} uses a link that the offset closes")
+        self.paid = float(self.weight @ (uses @ np.where(self.offset == np.inf, 0, self.offset)))
+        self.observed = np.zeros((len(routes), len(design.unit)))
+        np.add.at(self.observed, uses.row, uses.data[:, None] * design.at(uses.row, uses.col))
+
+        first, self.which = distinct(routes.od, design.kind, design.by_traveler)
+        self.design, self.extremes = design.of(first), design.extremes()
+        self.predicted = np.zeros((len(first), len(design.unit)))
+        trips = Trips(routes.od[first], np.bincount(self.which, self.weight))
+        with jax.enable_x64():
+            self.choices = Choices(Travelers.build(net, self.offset, h, trips), solver, keep=True)
+        self.volume, self.spans = trips.volume, spans_of(self.choices.travelers)
+        self.span = float(np.median(self.spans[: net.plain.num_links]))
+
+    def start(self) -> np.ndarray:
+        """Costs as near the scale as can be, while no term of them is negative."""
+        from scipy.optimize import nnls
+
+        sign = (self.extremes >= 0).all(0) * 1.0 - (self.extremes <= 0).all(0)
+        return sign * nnls(self.extremes * sign, np.resize(self.spans, len(self.extremes)))[0]
+
+    def set_params(self, params: np.ndarray) -> None:
+        self.choices.set_costs(self.design.costs(params, self.offset), self.design.kind)
+
+    def slopes(self, block: Block) -> Float[np.ndarray, "entries params"]:
+        """What each parameter adds to an entry's marginal cost."""
+        return self.design.at(block.pair, block.link)
+
+    def terms(self, block: Block) -> Float[np.ndarray, "entries params"]:
+        """What each parameter adds to the traveler's value at an entry."""
+        return block.flow[:, None] * self.slopes(block)
+
+    def at(self, params: np.ndarray) -> Point:
+        def predict(block: Block) -> None:
+            self.predicted[block.rows] = block.by_pair(self.terms(block))
+
+        self.set_params(params)
+        self.choices.visit(predict)
+        self.choices.raise_failures(self.which)
+        observed = self.weight @ self.observed
+        loss = observed @ params + self.paid - self.volume @ self.choices.pairs.value
+        return Point(params, float(loss), observed - self.volume @ self.predicted)
+
+    def curvature(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Hessian at the last point, and what its diagonal would be without conservation."""
+
+        def share(block: Block) -> np.ndarray:
+            slopes = self.slopes(block)
+            weighted = slopes * block.at_entries(self.volume)[:, None]
+            circuits = block.factor()
+            responses = [circuits.respond(column)[0] for column in slopes.T]
+            size = np.einsum("e,ej,ej->j", block.conductance, slopes, weighted)
+            return np.vstack([np.einsum("je,ek->jk", responses, weighted), size])
+
+        count = self.observed.shape[1]
+        both = self.choices.sum(share, count + 1, count)
+        return (both[:-1] + both[:-1].T) / 2, both[-1]
+
+    def scores(self) -> np.ndarray:
+        """Each trip's features less their prediction, at the last point."""
+        return self.observed - self.predicted[self.which]
+
+    def first_length(self, params: np.ndarray, direction: np.ndarray) -> float:
+        """The share of Newton's step over which its model can be trusted.
+
+        The loss curves more and more as a cost falls toward 0, and then with the link's scale.
+        """
+        cost = np.abs(self.extremes @ params + np.resize(self.offset, len(self.extremes)))
+        change, spans = self.extremes @ direction, np.resize(self.spans, len(cost))
+        room = TRUSTED_FALL * cost + TRUSTED_SPAN * np.maximum(spans, self.span)
+        usual = cost[cost < np.inf].mean() + spans.mean()
+        return 1 / max(1, (-change / room).max(), np.abs(change).mean() / (TRUSTED_RISE * usual))
+
+
+def shares_of(routes: Routes) -> Float[np.ndarray, " trips"]:
+    if not isinstance(routes, Routes):
+        raise InputError(f"routes must be purc.Routes, not {type(routes).__name__}")
+    if not np.sum(routes.weight) > 0:
+        raise InputError("the routes need a positive total weight")
+    return np.asarray(routes.weight, np.float64) / np.sum(routes.weight)
+
+
+def spans_of(travelers: Travelers) -> Float[np.ndarray, " links"]:
+    """About how much `h'` rises over one unit of flow."""
+    return np.asarray(run(_spans, travelers.h, np.ones(travelers.graph.num_links)))
+
+
+def _spans(h: AbstractPerturbation, ones: Array) -> Array:
+    return 2 * (h.marginal(ones) - h.marginal(ones / 2))

@@ -1,0 +1,111 @@
+"""From observed routes to those that a route choice model can explain."""
+
+import dataclasses
+from typing import Literal
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from ..demand import Routes
+from ..errors import InputError
+from ..load.shortest import shortest_lengths
+from ..network import Network
+from .validation import per_link
+
+
+@dataclasses.dataclass(frozen=True)
+class Preparation:
+    """What `prepare_routes` returns. Printing it says what each step did.
+
+    Attributes:
+        routes: The routes that are left.
+        kept: Their positions among those given, for selecting arrays that go with them.
+        detour: Each given route's length over the shortest, or NaN if it was dropped before.
+        changes: The number of trips that each step changed or dropped.
+    """
+
+    routes: Routes
+    kept: Int[np.ndarray, " kept"]
+    detour: Float[np.ndarray, " trips"]
+    changes: dict[str, int]
+
+    def lines(self) -> list[str]:
+        total, known = len(self.detour), self.detour[np.isfinite(self.detour)]
+        lines = [f"{count:,} of {total:,} trips {what}" for what, count in self.changes.items()]
+        if len(known):
+            median, high, most = np.quantile(known, [0.5, 0.95, 1])
+            lines.append(
+                f"detour over the shortest path: median {median:.3g}, 95% within {high:.3g}, "
+                f"largest {most:.3g}"
+            )
+        return [*lines, f"{len(self.routes):,} trips are left"]
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines())
+
+
+def prepare_routes(
+    net: Network,
+    routes: Routes,
+    *,
+    loops: Literal["remove", "drop", "keep"] = "remove",
+    ends: Literal["nodes", "links"] = "nodes",
+    max_detour: float | None = None,
+    length: Float[ArrayLike, " links"] | None = None,
+) -> Preparation:
+    """Remove loops, measure detours, and drop outliers.
+
+    Args:
+        loops: Cut them out of their routes, drop the trips that have one, or keep them. Unless they
+            are kept, trips that end where they start are dropped.
+        ends: With "links", a trip's first and last link say where it starts and ends, and which way
+            it faces, and are no part of its choice. Trips with nothing between them are dropped.
+        max_detour: Drop the trips that are more than this many times as long as the shortest path.
+        length: What detours are measured in. By default the network's length, or else its
+            free-flow time, or else the number of links.
+    """
+    if loops not in ("remove", "drop", "keep"):
+        raise InputError(f"loops must be 'remove', 'drop' or 'keep', not '{loops}'")
+    if ends not in ("nodes", "links"):
+        raise InputError(f"ends must be 'nodes' or 'links', not '{ends}'")
+    if max_detour is not None and not max_detour >= 1:
+        raise InputError(f"the largest detour is a ratio of 1 or more, not {max_detour}")
+    has_loop, is_round = routes.has_loop(net), np.asarray(routes.od.origin == routes.od.destination)
+    is_kept, changes = np.ones(len(routes), bool), {}
+
+    def drop(trips: np.ndarray, why: str) -> None:
+        changes[f"{why} and are dropped"] = int((trips & is_kept).sum())
+        is_kept[trips] = False
+        if not is_kept.any():
+            raise InputError(f"no trip is left: the last ones {why}")
+
+    if loops == "keep":
+        changes["have loops, which are kept"] = int(has_loop.sum())
+    elif is_round.any():
+        drop(is_round, "end where they start")
+    if loops == "remove":
+        routes = routes.without_loops(net)
+        changes["had loops, which are removed"] = int((has_loop & is_kept).sum())
+    elif loops == "drop":
+        drop(has_loop, "have loops")
+
+    if ends == "links":
+        drop((np.asarray(routes.on(net.plain).links) >= 0).sum(1) < 3, "have under three links")
+
+    kept, detour = np.flatnonzero(is_kept), np.full(len(routes), np.nan)
+    routes = routes[kept].between_end_links(net) if ends == "links" else routes[kept]
+    own = per_link(net, usual_length(net) if length is None else length, "length")
+    least = shortest_lengths(net, own, routes.od)
+    detour[kept] = routes.matrix(net) @ own / np.where(least > 0, least, np.nan)
+    if max_detour is not None:
+        drop(detour > max_detour * (1 + 1e-6), f"have a detour above {max_detour:g}")
+    return Preparation(routes[is_kept[kept]], np.flatnonzero(is_kept), detour, changes)
+
+
+def usual_length(net: Network) -> Float[np.ndarray, " links"]:
+    """The length, or else the free-flow time, or else 1 for each link."""
+    for name in ("length", "free_flow_time"):
+        own = net.plain.attributes.get(name)
+        if own is not None and (own >= 0).all() and (own[own < np.inf] > 0).any():
+            return np.where(own < np.inf, own, own[own < np.inf].max())
+    return np.ones(net.plain.num_links)

@@ -1,0 +1,138 @@
+"""Fit the perturbation's shape together with the costs.
+
+The estimator is from a draft by Fosgerau, Liu, Yao and Zhang. If `n` of a pair's `D` trips use a
+link, `n(n−1)…/(D(D−1)…)` with `l` factors is unbiased for `xˡ`, and so for each term of `h`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .._jax.parameters import parameter
+from ..demand import Routes
+from ..errors import InputError
+from ..load.block import Block
+from ..load.travelers import distinct
+from ..network import Network
+from ..perturbations import Polynomial
+from ..perturbations.polynomial import convexity_matrix
+from ..solvers import AbstractSolver, checked_solver
+from .fit import Fit, Mark
+from .minimum import Progress
+from .objective import Objective
+from .specification import Bounds, FeatureInput, Specification
+from .terms import Columns, floored
+
+# Of h'' over the scale. At 0 the model's derivatives are infinite, and without a top a small sample
+# may prefer a shape with no quadratic term, which the parameters reach only at infinity.
+LEAST_CURVATURE, MOST_CURVATURE = 1e-4, 1e3
+VAGUE = 0.25  # an error of this, or of this share of a larger γ, leaves h''(1) open by a half
+HIGHEST_DEGREE = 8
+
+
+def estimate_shape(
+    net: Network,
+    features: FeatureInput | str,
+    scale: Float[ArrayLike, "*links"] | str,
+    routes: Routes,
+    degree: int = 3,
+    *,
+    names: Sequence[str] | None = None,
+    offset: Float[ArrayLike, "*links"] = 0.0,
+    bounds: Mapping[str, Bounds] | None = None,
+    non_negative: bool = False,
+    init: Float[ArrayLike, " params"] | None = None,
+    tol: float = 1e-13,
+    max_steps: int = 100,
+    solver: AbstractSolver | None = None,
+    throw: bool = True,
+    progress: Progress | None = None,
+) -> Fit:
+    """Fit costs and a convex `Polynomial` of this scale. The other arguments are `estimate`'s.
+
+    `Fit.params` has the costs' parameters and then `γ_3` to `γ_degree`. Only pairs with `degree` or
+    more trips are used, and errors are clustered by pair. Trips must be independent, and without
+    loops. `Fit.marks` says if the shape is on its bound or barely identified.
+    """
+    if degree not in range(3, HIGHEST_DEGREE + 1):
+        raise InputError(f"the degree must be from 3 to {HIGHEST_DEGREE}, not {degree}")
+    model = Specification.build(net, features, routes, names, offset, bounds, non_negative)
+    if len(again := (routes.matrix(net) > 1).nonzero()[0]):
+        raise InputError(f"trip {again[0]} uses a link twice; remove the routes' loops first")
+    _, pair = distinct(routes.od, model.design.kind, model.design.by_traveler)
+    counts = (np.asarray(routes.weight) > 0) & (routes.od.origin != routes.od.destination)
+    trips = np.flatnonzero(counts & (np.bincount(pair, counts)[pair] >= degree))
+    if len(np.unique(pair[trips])) < 2:
+        raise InputError(
+            f"a shape of degree {degree} needs pairs with {degree} or more trips by like "
+            f"travelers, but there are {len(np.unique(pair[trips]))}"
+        )
+
+    rows = convexity_matrix(degree)[1:]
+    least = np.repeat([LEAST_CURVATURE - 1, 1 - MOST_CURVATURE], len(rows))
+    model = model._replace(design=model.design.of(trips))
+    model = model.also(
+        [f"gamma_{at}" for at in range(3, degree + 1)], np.vstack([rows, -rows]), least
+    )
+    text = scale if isinstance(scale, str) else None
+    values = floored(Columns.of(net).scale(scale), net) if isinstance(scale, str) else scale
+    with jax.enable_x64():
+        h = Polynomial(parameter(values), parameter(np.zeros(len(rows))))
+    objective = _ShapeObjective(model, h, routes[trips], checked_solver(solver))
+    fit = model.fit(objective, pair[trips], init, tol, max_steps, throw, progress)
+
+    is_vague = fit.standard_errors > VAGUE * np.maximum(np.abs(fit.params), 1)
+    is_vague[: -len(rows)] = False
+    marks = [
+        ", ".join(filter(None, [mark, Mark.VAGUE * bool(vague and np.isfinite(error))]))
+        for mark, vague, error in zip(fit.marks, is_vague, fit.standard_errors, strict=True)
+    ]
+    return replace(fit, marks=tuple(marks), family="polynomial", scale=text, degree=degree)
+
+
+class _ShapeObjective(Objective):
+    """Each `γ_l` is one more feature, whose term on an entry is `scale · xˡ/l`."""
+
+    def __init__(
+        self, model: Specification, h: Polynomial, routes: Routes, solver: AbstractSolver
+    ) -> None:
+        from scipy.sparse import csr_array
+
+        super().__init__(model.net, model.design, model.offset, h, routes, solver)
+        self.count, self.h = len(model.design.unit), self.choices.travelers.h
+        self.scale = np.broadcast_to(self.h.scale, model.net.num_links)  # type: ignore[attr-defined]
+        self.powers = np.arange(3, len(h.coefficients) + 3)
+
+        uses = csr_array((self.uses.data, (self.which[self.uses.row], self.uses.col))).tocoo()
+        fewer, trips = np.arange(self.powers[-1]), np.bincount(self.which)[uses.row]
+        unbiased = np.cumprod((uses.data[:, None] - fewer) / (trips[:, None] - fewer), axis=1)
+        totals = np.zeros((len(self.volume), len(fewer)))
+        np.add.at(totals, uses.row, self.scale[uses.col, None] * unbiased / (fewer + 1))
+        self.paid += float(self.volume @ totals[:, 1])
+        self.observed = np.hstack([self.observed, totals[self.which, 2:]])
+        self.predicted = np.hstack([self.predicted, totals[:, 2:]])
+
+    def start(self) -> np.ndarray:
+        return np.append(super().start(), 0.0 * self.powers)
+
+    def set_params(self, params: np.ndarray) -> None:
+        super().set_params(params[: self.count])
+        shaped = eqx.tree_at(lambda own: own.coefficients, self.h, params[self.count :])
+        self.choices.set_perturbation(shaped)
+
+    def slopes(self, block: Block) -> np.ndarray:
+        inside, scale = np.minimum(block.flow, 1)[:, None], self.scale[block.link, None]
+        return np.hstack([super().slopes(block), scale * inside ** (self.powers - 1)])
+
+    def terms(self, block: Block) -> np.ndarray:
+        terms, inside = super().terms(block), np.minimum(block.flow, 1)[:, None]
+        excess = inside**self.powers * (1 - 1 / self.powers)
+        terms[:, self.count :] -= self.scale[block.link, None] * excess
+        return terms
+
+    def first_length(self, params: np.ndarray, direction: np.ndarray) -> float:
+        return super().first_length(params[: self.count], direction[: self.count])

@@ -1,0 +1,142 @@
+"""What is to be fitted, from any way of stating it; and the steps from there to a `Fit`."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..demand import LinearCost, Routes
+from ..errors import InputError, SolveError
+from ..network import Network
+from .features import FeatureInput, Features, refuse
+from .fit import Fit, Mark
+from .limits import Limits
+from .minimum import Progress, minimise, uncertainty
+from .negative import circulating_share, least_costs
+from .objective import Objective, shares_of
+from .terms import FREE, Columns, read_features
+
+Bounds = float | tuple[float | None, float | None]
+MARGIN = 1e-12  # of a link's features, by which rounding is kept from making its cost negative
+
+
+class Specification(NamedTuple):
+    """The parameters are the features', in the units of `design`, and then any that `also` adds."""
+
+    net: Network
+    text: str | None
+    design: Features
+    offset: np.ndarray
+    names: tuple[str, ...]
+    limits: Limits
+    non_negative: bool
+
+    @staticmethod
+    def build(
+        net: Network,
+        features: FeatureInput | str,
+        routes: Routes,
+        names: Sequence[str] | None,
+        offset: ArrayLike,
+        bounds: Mapping[str, Bounds] | None,
+        non_negative: bool,
+    ) -> "Specification":
+        shares_of(routes)
+        text, offset = None, np.asarray(offset, np.float64)
+        ends: dict[str, tuple[float, float]] = {}
+        if offset.shape not in ((), (net.num_links,)):
+            raise InputError(f"offset needs one entry a link, but has shape {offset.shape}")
+        if isinstance(features, str):
+            # An offset is no part of the text, which then no longer states the whole model.
+            text, columns = None if offset.any() else features, Columns.of(net, routes)
+            features, ends = read_features(features, columns)
+            offset = np.where(columns.is_closed, np.inf, offset)
+        design = Features.build(net, features, names, routes)
+        for name, own in (bounds or {}).items():
+            ends[name] = _ends(name, own, design.names)
+        lower, upper = np.array([ends.get(name, FREE) for name in design.names]).T
+        design.require_independent(lower < upper)
+        limits = Limits.between(lower * design.unit, upper * design.unit)
+        offset = np.broadcast_to(offset, net.num_links)
+        return Specification(net, text, design, offset, design.names, limits, non_negative)
+
+    def also(self, names: Sequence[str], rows: np.ndarray, least: np.ndarray) -> "Specification":
+        """With parameters that are no feature's, and limits on those."""
+        free, (lower, upper, *_) = np.full(len(names), np.inf), self.limits
+        limits = Limits.between(np.append(lower, -free), np.append(upper, free))
+        rows = np.pad(rows, ((0, 0), (len(lower), 0)))
+        return self._replace(names=(*self.names, *names), limits=limits.also(rows, least))
+
+    def cost(self, params: np.ndarray) -> LinearCost:
+        """Of each trip, for parameters in the user's units."""
+        count = len(self.design.unit)
+        return self.design.linear_cost(params[:count] * self.design.unit, self.offset)
+
+    def fit(
+        self,
+        objective: Objective,
+        cluster: ArrayLike | None,
+        init: ArrayLike | None,
+        tol: float,
+        max_steps: int,
+        throw: bool,
+        progress: Progress | None,
+    ) -> Fit:
+        unit = np.append(self.design.unit, np.ones(len(self.names) - len(self.design.unit)))
+        if init is not None and np.shape(init) != unit.shape:
+            raise InputError(f"init needs one value for each of the {len(unit)} parameters")
+        start = objective.start() if init is None else np.asarray(init) * unit
+        limits, steps, watched = self.limits, 0, objective.extremes
+        with objective.choices:
+            while True:  # until the few travelers whose costs are watched include the cheapest
+                limits = self._keeping_non_negative(limits, watched)
+                found = minimise(objective, limits, start, tol, max_steps - steps, progress)
+                start, steps = found.point.params, steps + found.steps
+                lowest, traveler = least_costs(self.cost(start / unit))
+                is_negative = lowest < -1e-9 * objective.span
+                if not (self.non_negative and is_negative.any() and found.converged):
+                    break
+                watched = self.design.at(np.array(traveler), np.arange(self.net.num_links))
+            group = None if cluster is None else np.asarray(cluster)
+            covariance, marks, clusters = uncertainty(objective, limits, found, group)
+            circulating = circulating_share(objective.choices) if is_negative.any() else 0.0
+        if throw:
+            for mark in (Mark.UNIDENTIFIED, Mark.INFINITE):
+                refuse(self.names, np.array(marks) == mark, *mark.causes)
+            if not found.converged:
+                raise SolveError(
+                    f"the estimate did not converge in {max_steps} steps; raise max_steps"
+                )
+        return Fit(
+            self.names,
+            start / unit,
+            covariance / np.outer(unit, unit),
+            found.converged,
+            steps,
+            found.point.loss,
+            len(objective.weight),
+            clusters,
+            marks=tuple(marks),
+            negative_costs=int(is_negative.sum()),
+            circulating=circulating,
+            features=self.text,
+            has_turns=self.net.turns is not None,
+        )
+
+    def _keeping_non_negative(self, limits: Limits, features: np.ndarray) -> Limits:
+        if not self.non_negative:
+            return limits
+        least = MARGIN * np.linalg.norm(features * limits.is_free[: features.shape[1]], axis=1)
+        rows = np.pad(features, ((0, 0), (0, len(self.names) - features.shape[1])))
+        return limits.also(rows, least - np.resize(self.offset, len(rows)))
+
+
+def _ends(name: str, bounds: Bounds, names: Sequence[str]) -> tuple[float, float]:
+    if name not in names:
+        raise InputError(f"bounds names '{name}', but the features are: {', '.join(names)}")
+    lower, upper = bounds if isinstance(bounds, tuple | list) else (bounds, bounds)
+    ends = -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
+    if not (ends[0] <= ends[1] and ends[0] < np.inf and ends[1] > -np.inf):
+        raise InputError(f"no value of '{name}' is within its bounds {bounds}")
+    return ends

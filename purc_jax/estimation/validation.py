@@ -1,0 +1,223 @@
+"""How well a model predicts observed routes, beside the shortest path."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from ..demand import Cost, LinearCost, Routes
+from ..errors import InputError
+from ..load.block import Block
+from ..load.choices import Choices
+from ..load.shortest import sharp_perturbation
+from ..load.travelers import distinct_travelers
+from ..network import Network
+from ..perturbations import AbstractPerturbation
+from ..solvers import AbstractSolver, checked_solver
+from .fit import Fit
+from .scores import BadTrip, Scores, TripScores, Validation
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array
+
+WORST_TRIPS = 6  # whose predicted flows are kept
+
+
+def validate(
+    net: Network,
+    cost: Cost,
+    h: AbstractPerturbation,
+    routes: Routes,
+    *,
+    weight: Float[ArrayLike, " links"] | None = None,
+    shortest: Float[ArrayLike, " links"] | None = None,
+    solver: AbstractSolver | None = None,
+) -> Validation:
+    """Score each route against its traveler's predicted flow. Memory follows the routes' size.
+
+    Args:
+        cost: One vector for all, a `LinearCost`, or an array with a row for each trip.
+        weight: How much each link counts, such as its length. By default all count alike.
+        shortest: What the shortest path is shortest by. By default the `weight` if that is given,
+            and else the mean cost. Paths that tie share the trip.
+    """
+    own, solver = per_link(net, weight, "weight"), checked_solver(solver)
+    found = scores_of(net, cost, h, routes, own, solver)
+    usual = _mean(cost)
+    if shortest is None and weight is None:
+        by = np.maximum(usual, 0)
+    else:
+        by = np.where(
+            usual < np.inf, own if shortest is None else per_link(net, shortest, "shortest"), np.inf
+        )
+    return Validation(
+        **vars(found), shortest=scores_of(net, by, sharp_perturbation(net, by), routes, own, solver)
+    )
+
+
+def cross_validate(
+    net: Network,
+    fitter: Callable[[Routes], Fit | tuple[Cost, AbstractPerturbation]],
+    routes: Routes,
+    *,
+    folds: int | Int[ArrayLike, " trips"] = 5,
+    weight: Float[ArrayLike, " links"] | None = None,
+    shortest: Float[ArrayLike, " links"] | None = None,
+    solver: AbstractSolver | None = None,
+) -> Validation:
+    """`validate`, with each trip predicted by a model that was fitted without its fold.
+
+    Args:
+        fitter: From training routes to a `Fit` whose model is stated as text, or to `(cost, h)`.
+            Such a cost is shared, or has a row for each of all the `routes`.
+        folds: Their number, for `routes.folds`; or each trip's fold.
+    """
+    fold = routes.folds(folds) if isinstance(folds, int) else np.asarray(folds)
+    if fold.shape != (len(routes),) or len(np.unique(fold)) < 2:
+        raise InputError(f"folds needs an entry for each of {len(routes)} trips, and two values")
+    trips, parts = [np.flatnonzero(fold == own) for own in np.unique(fold)], []
+    for held in trips:
+        found = fitter(routes[np.setdiff1d(np.arange(len(routes)), held)])
+        cost: Cost
+        if isinstance(found, Fit):
+            cost, h = found.cost(net, routes[held]), found.perturbation(net)
+        else:
+            cost, h = found
+            cost = cost[held] if isinstance(cost, LinearCost) or np.ndim(cost) == 2 else cost  # type: ignore[index]
+        parts.append(
+            validate(net, cost, h, routes[held], weight=weight, shortest=shortest, solver=solver)
+        )
+    together = _joined([part.shortest for part in parts], trips)
+    return Validation(**vars(_joined(parts, trips)), shortest=together, folds=tuple(parts))
+
+
+def _joined(parts: Sequence[Scores], trips: Sequence[np.ndarray]) -> Scores:
+    back = np.argsort(np.concatenate(trips))
+    by_trip = (
+        np.concatenate(own)[back] for own in zip(*(part.trips for part in parts), strict=True)
+    )
+    worst = [
+        bad._replace(trip=int(rows[bad.trip]))
+        for part, rows in zip(parts, trips, strict=True)
+        for bad in part.worst
+    ]
+    predicted, observed = np.sum([(part.predicted, part.observed) for part in parts], axis=0)
+    return Scores(TripScores(*by_trip), predicted, observed, _worst(worst))
+
+
+def _worst(trips: list[BadTrip]) -> tuple[BadTrip, ...]:
+    return tuple(sorted(trips, key=lambda bad: (-bad.brier, bad.trip))[:WORST_TRIPS])
+
+
+def per_link(net: Network, values: ArrayLike | None, name: str) -> np.ndarray:
+    own = (
+        np.ones(net.plain.num_links) if values is None else net.on_links(values, name).astype(float)
+    )
+    if len(bad := np.flatnonzero(~(np.isfinite(own) & (own >= 0)))):
+        link = net.graph.describe_link(bad[0])
+        raise InputError(f"{name} must be finite and not negative, but is {own[bad[0]]} on {link}")
+    return np.asarray(net.pad(own))
+
+
+def _mean(cost: Cost) -> np.ndarray:
+    if isinstance(cost, LinearCost):
+        return np.asarray(cost.features) @ np.atleast_2d(cost.coefficients).mean(0) + np.asarray(
+            cost.offset
+        )
+    return np.atleast_2d(np.asarray(cost, float)).mean(0)
+
+
+def scores_of(
+    net: Network,
+    cost: Cost,
+    h: AbstractPerturbation,
+    routes: Routes,
+    weight: Float[np.ndarray, " links"],
+    solver: AbstractSolver,
+) -> Scores:
+    if not isinstance(routes, Routes):
+        raise InputError(f"routes must be purc.Routes, not {type(routes).__name__}")
+    uses, volume = routes.matrix(net), np.asarray(routes.weight, float)
+    size = uses @ weight
+    if not (volume * size).any():
+        raise InputError("no route has a weight, and a link with a weight, to be scored by")
+    travelers, which = distinct_travelers(net, cost, h, routes.od)
+    order, totals = np.argsort(which, kind="stable"), np.bincount(which, volume)
+    starts, links = (
+        np.searchsorted(which[order], np.arange(len(travelers) + 1)),
+        net.plain.num_links,
+    )
+    by_trip = TripScores._make([*np.zeros((4, len(routes))), volume * (size > 0)])
+    predicted, destination = np.zeros(net.num_links), np.asarray(routes.od.destination)
+    worst: list[BadTrip] = []
+
+    def score(block: Block) -> tuple[np.ndarray, list[BadTrip]]:
+        trips = order[starts[block.rows.start] : starts[block.rows.stop]]
+        own = _block_scores(
+            net, block, uses[trips].tocoo(), which[trips], destination[trips], weight
+        )
+        with np.errstate(all="ignore"):
+            own[:3] /= size[trips]
+        for whole, part in zip(by_trip, own, strict=False):
+            whole[trips] = np.where(size[trips] > 0, part, np.nan)
+        # One trip of each pair is enough to look at.
+        ranked = trips[np.argsort(-by_trip.brier[trips], kind="stable")]
+        ranked = ranked[by_trip.weight[ranked] > 0]
+        bad = []
+        for trip in ranked[np.sort(np.unique(which[ranked], return_index=True)[1])][:WORST_TRIPS]:
+            entries = (block.pair == which[trip]) & (block.link < links)
+            bad.append(
+                BadTrip(int(trip), by_trip.brier[trip], block.link[entries], block.flow[entries])
+            )
+        return block.by_link(block.flow * block.at_entries(totals)), bad
+
+    def collect(found: tuple[np.ndarray, list[BadTrip]]) -> None:
+        predicted[:] += found[0]
+        worst[:] = _worst(worst + found[1])
+
+    with Choices(travelers, solver) as choices:
+        choices.visit(score, collect)
+        choices.raise_failures(which)
+    return Scores(by_trip, predicted[:links], (volume @ uses)[:links], tuple(worst))
+
+
+def _block_scores(
+    net: Network,
+    block: Block,
+    uses: "coo_array",
+    pair: np.ndarray,
+    destination: np.ndarray,
+    weight: np.ndarray,
+) -> Float[np.ndarray, "4 trips"]:
+    """The sums behind the first four `TripScores`, for the trips of a block's travelers."""
+    from scipy.sparse import csr_array
+
+    pair, count = pair - block.rows.start, block.rows.stop - block.rows.start
+    owner, link, y = block.pair - block.rows.start, uses.col, uses.data
+
+    def by_trip(values: np.ndarray) -> np.ndarray:
+        return np.bincount(uses.row, values, len(pair))
+
+    def entries(values: "csr_array", rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.asarray(values[rows, columns]).ravel() if len(rows) else np.zeros(0)
+
+    x = entries(
+        csr_array((block.flow, (owner, block.link)), (count, net.num_links)), pair[uses.row], link
+    )
+    leaving = csr_array((block.flow, (owner, net.tail[block.link])), (count, net.num_nodes))
+    # A walk leaves each node in proportion to its flows, and stopping is one more unit of them.
+    ways = entries(leaving, pair[uses.row], net.tail[link]) + (
+        net.tail[link] == destination[uses.row]
+    )
+    with np.errstate(all="ignore"):
+        steps = np.where(x > 0, y * np.log(x / ways), -np.inf)
+    squares = block.by_pair(weight[block.link] * block.flow**2)[pair]
+    return np.stack(
+        [
+            np.maximum(squares + by_trip(weight[link] * y * (y - 2 * x)), 0),
+            by_trip(weight[link] * x * y),
+            by_trip(weight[link] * y * (x > 0)),
+            by_trip(steps) - np.log1p(entries(leaving, pair, destination)),
+        ]
+    )

@@ -1,0 +1,32 @@
+"""Shortest paths, as the limit of the model. So they keep to zones, turns and closed links too."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..demand import OD
+from ..errors import InputError
+from ..network import Network
+from ..perturbations import Quadratic
+from ..solvers import Auto
+from .choices import Choices
+from .travelers import distinct_travelers
+
+SHARPNESS = 1e-8  # paths within about this share of a link's cost tie, and split the trip
+
+
+def sharp_perturbation(net: Network, cost: Float[np.ndarray, " links"]) -> Quadratic:
+    own = cost[: net.plain.num_links]
+    if not len(usual := own[(own > 0) & (own < np.inf)]):
+        raise InputError("a shortest path needs a link of positive length")
+    return Quadratic(SHARPNESS * usual.mean())
+
+
+def shortest_lengths(
+    net: Network, length: Float[np.ndarray, " links"], ods: OD
+) -> Float[np.ndarray, " pairs"]:
+    travelers, which = distinct_travelers(net, length, sharp_perturbation(net, length), ods)
+    totals: list[np.ndarray] = []
+    with Choices(travelers, Auto()) as choices:
+        choices.visit(lambda block: block.by_pair(block.flow * length[block.link]), totals.append)
+        choices.raise_failures(which)
+    return np.concatenate(totals)[which]

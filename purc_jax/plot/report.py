@@ -1,0 +1,140 @@
+"""A fit and its validation as one HTML page that needs no other file."""
+
+from __future__ import annotations
+
+import base64
+import html
+from collections.abc import Sequence
+from io import BytesIO
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..demand import Routes
+from ..estimation import Fit, Validation
+from ..io import atomic
+from ..io.text import PathLike
+from ..network import Id, Network
+from .basemap import Basemap, nodes_of
+from .canvas import BLUE, RED, matplotlib, new_axes
+from .charts import scatter
+from .maps import difference_map
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_HEAD = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; color: #22262b; background: white;
+ max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h2 { margin-top: 2.2rem } .wide { overflow-x: auto } li { color: #555 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .7rem; text-align: right; white-space: nowrap }
+tr > :first-child { text-align: left; white-space: normal; min-width: 6rem; padding-left: 0 }
+th { border-bottom: 1px solid #22262b } td { border-bottom: 1px solid #e4e6e9 }
+.row { display: grid; gap: 1.5rem; align-items: end;
+ grid-template-columns: repeat(auto-fill, minmax(17rem, 1fr)) }
+figure { margin: 1rem 0 } img { max-width: 100%; max-height: 44rem }
+figcaption { color: #555; font-size: .9rem }
+</style>"""
+
+
+def check_report(path: PathLike) -> None:
+    atomic.check_output(path, [".html", ".htm"])
+    matplotlib("figure")
+
+
+def write_report(
+    path: PathLike,
+    net: Network,
+    fit: Fit,
+    validation: Validation,
+    routes: Routes,
+    *,
+    title: str = "Route choice model",
+    remarks: Sequence[str] = (),
+    scored: str = "",
+    trip_ids: Sequence[Id] | None = None,
+) -> None:
+    """Write the estimates, the scores, a map of residuals and the worst-predicted trips as .html.
+
+    Args:
+        routes: Those that `validation` scored.
+        remarks: Lines about the data and the tests, to stand under the estimates.
+        scored: Which trips those are, such as "Held-out trips".
+        trip_ids: Their names; by default their positions.
+    """
+    check_report(path)
+    plain = net.plain
+    stated = {"features": fit.features, "perturbation": fit.family, "scale": fit.scale}
+    residuals = difference_map(
+        plain, validation.observed, validation.predicted, label="predicted − observed"
+    )
+    totals = scatter(validation.observed, validation.predicted, "observed trips", "predicted trips")
+    parts = [
+        f"{_HEAD}{_tag('title', title)}</head><body>{_tag('h1', title)}",
+        _list([f"{name}: {text}" for name, text in stated.items() if text]),
+        f"<h2>Estimates</h2>{_table(fit.cells())}{_list([*fit.notes(), *remarks])}",
+        f"<h2>Validation</h2>{_tag('p', scored)}{_table(validation.rows())}",
+        _list(validation.notes()),
+        "<h2>Residuals</h2>",
+        _figure(
+            residuals,
+            "Red links get more trips in the model than were observed, and blue ones fewer.",
+        ),
+        _figure(totals, "The trips on each link.", 100),
+        "<h2>The worst-predicted trips</h2>",
+        *_worst_trips(plain, validation, routes.on(plain), trip_ids or range(len(routes))),
+        "</body></html>\n",
+    ]
+    with atomic.atomic_write(path) as draft:
+        draft.write_text("\n".join(parts), "utf-8")
+
+
+def _worst_trips(
+    net: Network, validation: Validation, routes: Routes, ids: Sequence[Id]
+) -> list[str]:
+    rows, figures = [["trip", "from", "to", "links", "Brier score", "overlap", "coverage"]], []
+    for trip, _, link, flow in validation.worst:
+        od, route = routes.od[trip], np.asarray(routes.links[trip][routes.links[trip] >= 0])
+        ends = net.node_ids[[od.origin, od.destination]]
+        scores = (f"{own[trip]:.2f}" for own in validation.trips[:3])
+        rows.append([*map(str, (ids[trip], *ends, len(route))), *scores])
+        predicted = np.bincount(link, flow, net.num_links)
+        shown = (predicted > 0.01) | np.isin(np.arange(net.num_links), route)
+        basemap = Basemap(net, new_axes((4, 3.4)), nodes_of(net, shown, od))
+        basemap.bands(6 * np.minimum(predicted, 1.5) * shown, np.full(net.num_links, BLUE))
+        basemap.trace(route, RED)
+        basemap.mark_ends(od)
+        basemap.name_nodes()
+        figures.append(_figure(basemap.ax, f"Trip {ids[trip]}"))
+    key = (
+        "The observed route is red, and the predicted flow blue. Trips go from the ring to the box."
+    )
+    return [_table(rows), _tag("p", key), '<div class="row">', *figures, "</div>"]
+
+
+def _tag(name: str, text: str) -> str:
+    return f"<{name}>{html.escape(text)}</{name}>"
+
+
+def _list(lines: Sequence[str]) -> str:
+    return f"<ul>{''.join(_tag('li', line) for line in lines)}</ul>"
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    cells = ("".join(_tag("td" if at else "th", own) for own in row) for at, row in enumerate(rows))
+    return f'<div class="wide"><table>{"".join(f"<tr>{row}</tr>" for row in cells)}</table></div>'
+
+
+def _figure(ax: Axes, caption: str, dpi: int = 140) -> str:
+    picture = BytesIO()
+    ax.figure.figure.savefig(picture, format="png", dpi=dpi, bbox_inches="tight")
+    matplotlib("pyplot").close(ax.figure.figure)
+    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    image = f'<img src="{source}" alt="{html.escape(caption)}">'
+    return f"<figure>{image}{_tag('figcaption', caption)}</figure>"
