@@ -63,6 +63,7 @@ def fit(net: purc.Network, features: np.ndarray, routes: purc.Routes) -> np.ndar
         direction = -np.linalg.solve((moved - gradient) / 1e-4, gradient)
         if -gradient @ direction < 1e-5:
             return params
+        direction /= max(1, 2 * np.abs(direction).max() / np.abs(params).max())
         while (trial := _loss(net, features, routes, params + direction))[0] > loss:
             direction /= 2
         params, (loss, gradient) = params + direction, trial

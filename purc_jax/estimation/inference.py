@@ -91,11 +91,13 @@ def _claim(fit: Fit, text: str) -> tuple[np.ndarray, float]:
 
 
 def _position(fit: Fit, name: str) -> int:
-    word = re.compile(rf"(?<!\w){re.escape(name.strip())}(?!\w)")
-    same = [at for at, own in enumerate(fit.names) if own.split() and _bare(own) == _bare(name)]
     # The rest of some classes names them all, but is none of them.
     parts = [re.sub(r" not in \[.*?\]", " other", own) for own in fit.names]
-    if len(found := same or [at for at, own in enumerate(parts) if word.search(own)]) != 1:
+    word = re.escape(name.strip())
+    found = [at for at, own in enumerate(fit.names) if _bare(own) == _bare(name)]
+    for pattern in (rf"== '{word}'", rf"(?<!\w){word}(?!\w)"):
+        found = found or [at for at, own in enumerate(parts) if re.search(pattern, own)]
+    if len(found) != 1:
         raise InputError(f"'{name.strip()}' must name one of: {'; '.join(fit.names)}")
     return found[0]
 

@@ -22,6 +22,7 @@ from ..perturbations import Polynomial
 from ..perturbations.polynomial import convexity_matrix
 from ..solvers import AbstractSolver, checked_solver
 from .fit import Fit, Mark
+from .inference import Z_95
 from .minimum import Progress
 from .objective import Objective
 from .specification import Bounds, FeatureInput, Specification
@@ -86,7 +87,18 @@ def estimate_shape(
     fit = model.fit(objective, pair[trips], init, tol, max_steps, throw, progress)
 
     is_vague = fit.standard_errors > VAGUE * np.maximum(np.abs(fit.params), 1)
-    is_vague[: -len(rows)] = False
+    gammas = slice(-len(rows), None)
+    is_vague[: gammas.start] = False
+    if is_vague.any():
+        # Errors grow with the estimate, so a low one would have too small an error. They are taken
+        # at the interval's far end instead.
+        toward = np.nan_to_num(fit.covariance[:, gammas], posinf=0) @ rows[-1]
+        far = fit.params + Z_95 * toward / np.sqrt(toward[gammas] @ rows[-1] or np.inf)
+        there = model.fit(objective, pair[trips], far, tol, 0, False, None).covariance
+        if np.inf > np.trace(there[gammas, gammas]) > np.trace(fit.covariance[gammas, gammas]):
+            fit = replace(
+                fit, covariance=np.where(np.isfinite(fit.covariance), there, fit.covariance)
+            )
     marks = [
         ", ".join(filter(None, [mark, Mark.VAGUE * bool(vague and np.isfinite(error))]))
         for mark, vague, error in zip(fit.marks, is_vague, fit.standard_errors, strict=True)
