@@ -8,12 +8,14 @@ from .demand import OD, Interaction, LinearCost, Routes, Trips
 from .equilibrium import BPR, Equilibrium, TravelerClass, equilibrium
 from .errors import FallbackWarning, InputError, MissingExtraError, PurcError, SolveError, Status
 from .estimation import (
+    CountFit,
     Fit,
     IdentificationError,
     LinkCosts,
     Preparation,
     Ratio,
     Scores,
+    TripFit,
     Validation,
     Wald,
     count_loss,
@@ -21,6 +23,7 @@ from .estimation import (
     estimate,
     estimate_shape,
     fenchel_young_loss,
+    fit_trips,
     flow_loss,
     prepare_routes,
     regress,
@@ -31,6 +34,7 @@ from .io import (
     fits_latex,
     flows_frame,
     read_coordinates,
+    read_counts,
     read_fit,
     read_flows,
     read_network,
@@ -46,7 +50,7 @@ from .io import (
 )
 from .io.diagnostics import describe
 from .kernels.threads import get_num_threads, set_num_threads
-from .load import LoadReport, load, load_report, sample_routes, skim
+from .load import LoadReport, Selection, load, load_report, sample_routes, select_link, skim
 from .network import Network
 from .perturbations import (
     AbstractPerturbation,
@@ -83,6 +87,7 @@ __all__ = [
     "ActiveSet",
     "Auto",
     "Circuit",
+    "CountFit",
     "Entropy",
     "EntropyLike",
     "Equilibrium",
@@ -112,11 +117,13 @@ __all__ = [
     "Regularity",
     "Routes",
     "Scores",
+    "Selection",
     "Sensitivity",
     "Solution",
     "SolveError",
     "Status",
     "TravelerClass",
+    "TripFit",
     "Trips",
     "Validation",
     "Wald",
@@ -131,6 +138,7 @@ __all__ = [
     "estimate_shape",
     "examples",
     "fenchel_young_loss",
+    "fit_trips",
     "fits_frame",
     "fits_latex",
     "flow_loss",
@@ -143,6 +151,7 @@ __all__ = [
     "plot",
     "prepare_routes",
     "read_coordinates",
+    "read_counts",
     "read_fit",
     "read_flows",
     "read_network",
@@ -150,6 +159,7 @@ __all__ = [
     "read_trips",
     "regress",
     "sample_routes",
+    "select_link",
     "sensitivity",
     "set_num_threads",
     "skim",

@@ -44,14 +44,15 @@ def _run(options: Namespace) -> None:
         import jax
 
         from ..kernels.threads import get_num_threads, set_num_threads
-        from . import commands, study
+        from . import analyses, commands, study
     finally:
         gc.freeze()
         gc.enable()
 
     jax.config.update("jax_enable_x64", True)
     set_num_threads(getattr(options, "threads", None) or get_num_threads())
-    (getattr(commands, options.command, None) or getattr(study, options.command))(options)
+    name = options.command.replace("-", "_")
+    next(getattr(own, name) for own in (commands, study, analyses) if hasattr(own, name))(options)
 
 
 def _complain(message: str) -> None:

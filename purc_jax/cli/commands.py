@@ -3,9 +3,7 @@
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 
 import purc_jax as purc
@@ -14,7 +12,8 @@ from ..demand.expression import listed
 from ..errors import SolveError
 from ..io.diagnostics import strong_components
 from ..load.travelers import distinct
-from . import delays, model
+from . import model
+from .delays import Delays
 from .files import Files, check_outputs, node_id
 
 BUSIEST_LINKS = 10
@@ -48,7 +47,7 @@ def solve(options: Namespace) -> None:
         f"value {solution.value:.8g}, residual {solution.residual:.1e}, "
         f"{np.count_nonzero(net.on_links(flow, 'flow')):,} of {net.plain.num_links:,} links used"
     )
-    _report_flows(options, net, flow, od)
+    report_flows(options, net, flow, od)
 
 
 def load(options: Namespace) -> None:
@@ -62,7 +61,7 @@ def skim(options: Namespace) -> None:
     net = files.network()
     purc.io.check_output(options.output, purc.io.SKIM_SUFFIXES)
     trips = files.trips(net)
-    cost, h, scope, _ = model.read_model(options, net, trips)
+    cost, h, scope, *_ = model.read_model(options, net, trips)
     attributes = {name: scope.per_link(name) for name in listed(options.attributes)}
     rows, _ = distinct(trips.od, *scope.used.values())
     rows = rows[np.lexsort((trips.od.destination[rows], trips.od.origin[rows]))]
@@ -88,41 +87,18 @@ def assign(options: Namespace) -> None:
     net = files.network()
     trips = files.trips(net)
     own = model.read_model(options, net, trips)
-    cost, h, time_at = own.cost, own.h, delays.travel_time(delays.without_closed(net, own.cost))
-    by_link, weight = delays.value_of_time(options, own, trips)
-
-    # Travelers pay `weight` times the links' delays, on top of their cost without any.
-    is_open, weight = np.asarray(time_at.fixed) < np.inf, np.broadcast_to(weight, len(trips))
-    worth = np.where(is_open, by_link * net.attributes["free_flow_time"], 0)
-    rebate = jnp.where(is_open, -worth, np.inf)
-    link_cost = replace(time_at, free_flow_time=jnp.asarray(worth), fixed=rebate)
-    is_personal = isinstance(cost, purc.LinearCost)
-    travelers = purc.TravelerClass(h, trips, cost, weight if is_personal else np.ones(()))  # type: ignore[arg-type]
-
-    def show(step: int, residual: float) -> None:
-        print(f"step {step:3d}   residual {residual:.2e}", flush=True)
-
-    result = purc.equilibrium(
-        net,
-        link_cost,
-        classes=[travelers],
-        tol=options.tol,
-        max_steps=options.max_steps,
-        skip_unreachable=options.skip_unreachable,
-        throw=False,
-        progress=show,
-    )
-    flow, delay = np.asarray(result.flow), np.asarray(result.cost)
-    cost = _plus(cost, delay, weight) if isinstance(cost, purc.LinearCost) else cost + delay
+    delays = Delays.of(options, own, trips)
+    result = delays.equilibrium(options, throw=False)
+    flow, cost = np.asarray(result.flow), delays.costs(result)
     columns = {"cost": model.mean_cost(cost, np.asarray(trips.volume))}
-    if is_personal or options.model or options.value_of_time:
-        columns["time"] = np.asarray(time_at(result.flow))
+    if isinstance(cost, purc.LinearCost) or options.model or options.value_of_time:
+        columns["time"] = np.asarray(delays.time_at(result.flow))
     if not result.converged:
-        _total_flow(options, net, cost, h, trips)  # raises if a traveler is the cause
+        _total_flow(options, net, cost, own.h, trips)  # raises if a traveler is the cause
     _report_volumes(trips, float(result.unreachable_volume))
     with np.errstate(all="ignore"):
         ratio = flow / net.attributes["capacity"]
-    _report_flows(options, net, flow, None, **columns, volume_over_capacity=ratio)
+    report_flows(options, net, flow, None, None, **columns, volume_over_capacity=ratio)
     if not result.converged:
         cause = "at the step limit" if result.steps >= options.max_steps else "for lack of progress"
         raise SolveError(
@@ -149,15 +125,6 @@ def _random_trips(net: purc.Network, count: int) -> purc.Trips:
 
 def _of(cost: Cost, rows: np.ndarray) -> Cost:
     return cost[rows] if isinstance(cost, purc.LinearCost) else cost
-
-
-def _plus(cost: purc.LinearCost, per_link: np.ndarray, weight: np.ndarray) -> purc.LinearCost:
-    is_open = per_link < np.inf
-    return purc.LinearCost(
-        np.column_stack([cost.features, np.where(is_open, per_link, 0)]),
-        np.column_stack([cost.coefficients, weight]),
-        np.where(is_open, cost.offset, np.inf),
-    )
 
 
 def _pieces(net: purc.Network, rows: np.ndarray) -> Iterator[np.ndarray]:
@@ -204,7 +171,7 @@ def _load_and_report(options: Namespace, net: purc.Network, trips: purc.Trips) -
     flow, unreachable = _total_flow(options, net, cost, h, trips)
     print(f"solved {len(trips):,} pairs in {time.perf_counter() - start:.1f} s")
     _report_volumes(trips, unreachable)
-    _report_flows(options, net, flow)
+    report_flows(options, net, flow)
 
 
 def _report_volumes(trips: purc.Trips, unreachable: float) -> None:
@@ -219,11 +186,12 @@ def _report_volumes(trips: purc.Trips, unreachable: float) -> None:
         print(f"skipped {unreachable:,.2f} unreachable trips")
 
 
-def _report_flows(
+def report_flows(
     options: Namespace,
     net: purc.Network,
     flow: np.ndarray,
     od: purc.OD | None = None,
+    marked: np.ndarray | None = None,
     **more: np.ndarray,
 ) -> None:
     if options.flows_output:
@@ -240,7 +208,7 @@ def _report_flows(
         print(f"wrote {options.turn_flows}")
     if options.plot:
         if options.junction is None:
-            purc.plot.save(purc.plot.flow_map(net, flow, od=od), options.plot)
+            purc.plot.save(purc.plot.flow_map(net, flow, od=od, marked=marked), options.plot)
         else:
             purc.plot.save(purc.plot.junction_map(net, flow, options.junction), options.plot)
         print(f"wrote {options.plot}")

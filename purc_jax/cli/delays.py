@@ -1,11 +1,14 @@
 """What congestion adds to a command's cost, and what that is worth to each traveler."""
 
 from argparse import Namespace
+from dataclasses import replace
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..demand import LinearCost, Trips
-from ..equilibrium import BPR
+from ..equilibrium import BPR, Equilibrium, TravelerClass, equilibrium
 from ..errors import InputError
 from ..estimation.terms import Columns, Values, offset_of
 from ..network import Attributes, Network
@@ -14,7 +17,52 @@ from .model import Model, require
 _USUAL = {"b": 0.15, "power": 4.0}
 
 
-def travel_time(net: Network) -> BPR:
+class Delays(NamedTuple):
+    """Travelers pay their `weight` times `link_cost`, on top of their cost without any delay."""
+
+    model: Model
+    time_at: BPR
+    link_cost: BPR
+    travelers: TravelerClass
+
+    @staticmethod
+    def of(options: Namespace, model: Model, trips: Trips) -> "Delays":
+        net = model.scope.net
+        time_at = _travel_time(_without_closed(net, model.cost))
+        by_link, weight = _value_of_time(options, model, trips)
+        is_open = np.asarray(time_at.fixed) < np.inf
+        worth = jnp.where(is_open, by_link * np.asarray(time_at.free_flow_time), 0)
+        link_cost = replace(time_at, free_flow_time=worth, fixed=jnp.where(is_open, -worth, np.inf))
+        return Delays(model, time_at, link_cost, TravelerClass(model.h, trips, model.cost, weight))  # type: ignore[arg-type]
+
+    def equilibrium(self, options: Namespace, throw: bool) -> Equilibrium:
+        return equilibrium(
+            self.model.scope.net,
+            self.link_cost,
+            classes=[self.travelers],
+            tol=options.tol,
+            max_steps=options.max_steps,
+            skip_unreachable=options.skip_unreachable,
+            throw=throw,
+            progress=lambda step, left: print(f"step {step:3d}   residual {left:.2e}", flush=True),
+        )
+
+    def costs(self, found: Equilibrium) -> Values:
+        cost, delay = self.model.cost, np.asarray(found.cost)
+        if not isinstance(cost, LinearCost):
+            return cost + delay
+        weight, is_open = (
+            np.broadcast_to(self.travelers.weight, len(cost.coefficients)),
+            delay < np.inf,
+        )
+        return LinearCost(
+            np.column_stack([cost.features, np.where(is_open, delay, 0)]),
+            np.column_stack([cost.coefficients, weight]),
+            np.where(is_open, cost.offset, np.inf),
+        )
+
+
+def _travel_time(net: Network) -> BPR:
     """The congested time of each link, without the turns' penalties."""
     for name in "free_flow_time", "capacity":
         require(net, name, f"which delays need; give all links one with --fill {name}=VALUE")
@@ -35,7 +83,7 @@ def travel_time(net: Network) -> BPR:
     return BPR.from_network(net, penalty_weight=0)
 
 
-def without_closed(net: Network, cost: Values) -> Network:
+def _without_closed(net: Network, cost: Values) -> Network:
     """A link that the cost closes needs no capacity."""
     is_closed = offset_of(cost) == np.inf
     if "capacity" not in net.attributes or not is_closed.any():
@@ -46,7 +94,7 @@ def without_closed(net: Network, cost: Values) -> Network:
     )
 
 
-def value_of_time(options: Namespace, model: Model, trips: Trips) -> tuple[np.ndarray, np.ndarray]:
+def _value_of_time(options: Namespace, model: Model, trips: Trips) -> tuple[np.ndarray, np.ndarray]:
     """What a unit of delay costs, as a link's factor times a traveler's.
 
     In a saved model that is what a unit of `free_flow_time` costs. Under `--cost` it is too if it

@@ -33,9 +33,11 @@ class Files:
     def __init__(self, options: Namespace) -> None:
         self._options = options
         tables = ["links", "nodes", *["turns"] * (options.turns is not None)]
-        tables += [own for own in ("trips", "routes") if own in options]
+        tables += [own for own in ("counts", "trips", "routes") if own in options]
         self._columns = _Choices("--column", options.column, tables)
-        self._fills = _Choices("--fill", options.fill, [own for own in tables if own != "nodes"])
+        self._fills = _Choices(
+            "--fill", options.fill, [own for own in tables if own not in ("nodes", "counts")]
+        )
         self._last = tables[-1] if tables[-1] in ("trips", "routes") else "links"
 
     def network(self) -> Network:
@@ -84,6 +86,10 @@ class Files:
                 ids=options.ids,
                 **self._table_options("trips", options.data_sheet),
             )
+
+    def counts(self, net: Network) -> np.ndarray:
+        with self._reading("counts"):
+            return io.read_counts(self._options.counts, net, **self._table_options("counts", None))
 
     def routes(self, net: Network) -> tuple[Routes, list[Id]]:
         table = self._table_options("routes", self._options.data_sheet)

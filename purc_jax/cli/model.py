@@ -25,6 +25,7 @@ class Model(NamedTuple):
     h: AbstractPerturbation
     scope: Scope
     cost_from: Callable[[Columns], Values]
+    scale: str | None = None  # as --scale would give it
 
 
 def read_model(options: Namespace, net: Network, trips: Trips | None = None) -> Model:
@@ -42,9 +43,9 @@ def read_model(options: Namespace, net: Network, trips: Trips | None = None) -> 
     print(f"cost: {text}{remark}")
     show_attributes(scope)
     volume = None if trips is None else np.asarray(trips.volume)
-    scale = read_scale(options, columns, mean_cost(cost, volume))[1]
+    scale_text, scale = read_scale(options, columns, mean_cost(cost, volume))
     h = FAMILIES[options.perturbation or DEFAULT_FAMILY](scale)
-    return Model(cost, h, scope, lambda own: own.value(text))
+    return Model(cost, h, scope, lambda own: own.value(text), scale_text)
 
 
 def _saved(options: Namespace, columns: Columns) -> Model:
@@ -105,7 +106,7 @@ def read_scale(
     options: Namespace, columns: Columns, cost: np.ndarray | None
 ) -> tuple[str, np.ndarray]:
     """Its text and values. By default it is length: in the cost's units, if that is known."""
-    net, text, remark = columns.scope.net, options.scale, ""
+    net, text, shown, remark = columns.scope.net, options.scale, "", ""
     if text is None and not net.attributes.is_given("length"):
         raise InputError("the network has no length column to serve as the scale; give --scale")
     scale = columns.scale(text or "length")
@@ -117,10 +118,10 @@ def read_scale(
         if not (total_cost > 0 and 0 < total_length < np.inf):
             raise InputError("cost or length is 0 on every link, so no scale follows; give --scale")
         factor, remark = total_cost / total_length, " (the default: total cost over total length)"
-        text, scale = f"{factor:.6g} * length", factor * scale
+        text, shown, scale = f"{float(factor)!r} * length", f"{factor:.6g} * length", factor * scale
     family = options.perturbation or DEFAULT_FAMILY
     default = " (the default)" * (family == DEFAULT_FAMILY)
-    print(f"perturbation: {family}{default}, scale = {text}{remark}")
+    print(f"perturbation: {family}{default}, scale = {shown or text}{remark}")
     raised = floored(scale, net)
     if (is_zero := scale == 0).any():
         print(

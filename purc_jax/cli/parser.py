@@ -11,6 +11,9 @@ COMMANDS = {
     "load": "Sum the link flows of a trip table at fixed costs.",
     "skim": "Write the value and the expected attributes of each pair in a trip table.",
     "assign": "Find the congested equilibrium, with BPR delays added to the cost.",
+    "select-link": "Find the trips that use some links, and where else they go.",
+    "fit-trips": "Adjust a trip table to link counts.",
+    "compare": "Compare two scenarios' flows, travel time, revenue and welfare.",
     "estimate": "Estimate a cost that is linear in link features, from observed routes.",
     "validate": "Score a saved fit on observed routes, beside the shortest path.",
     "tabulate": "Show saved fits side by side.",
@@ -61,14 +64,11 @@ def build_parser() -> ArgumentParser:
         "-o", "--output", required=True, metavar="FILE", help=".csv, .tsv, .parquet or .omx"
     )
 
-    assign = command("assign", _network, _trips, _cost, _perturbation, _flow_output, _skip)
-    assign.add_argument(
-        "--tol", type=_positive(float), default=1e-6, help="for the residual (1e-6)"
-    )
-    assign.add_argument("--max-steps", type=_positive(int), default=100, help="Newton steps (100)")
-    text = "the cost of a unit of delay (1; with --model, that of free_flow_time)"
-    assign.add_argument("--value-of-time", type=_positive(float), metavar="COST", help=text)
-
+    assignment = _cost, _perturbation, _skip, _equilibrium
+    command("assign", _network, _trips, *assignment, _flow_output)
+    command("select-link", _network, _trips, *assignment, _congested, _flow_output, _selection)
+    command("fit-trips", _network, _trips, *assignment, _congested, _counts)
+    command("compare", _network, _scenario, _trips, *assignment, _congested)
     command("estimate", _network, _routes, _fitting, _scoring)
     validate = command("validate", _network, _routes, _scoring)
     validate.add_argument("--model", required=True, metavar="FILE", help="a saved fit")
@@ -77,6 +77,54 @@ def build_parser() -> ArgumentParser:
     tabulate.add_argument("fits", nargs="+", metavar="FIT", help="a file from purc estimate")
     tabulate.add_argument("-o", "--output", metavar="FILE", help=".tex, .csv, .tsv or .parquet")
     return parser
+
+
+def _equilibrium(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the equilibrium").add_argument
+    add("--tol", type=_positive(float), default=1e-6, help="for the residual (1e-6)")
+    add("--max-steps", type=_positive(int), default=100, help="Newton steps (100)")
+    text = "the cost of a unit of delay (1; with --model, that of free_flow_time)"
+    add("--value-of-time", type=_positive(float), metavar="COST", help=text)
+
+
+def _congested(parser: ArgumentParser) -> None:
+    text = "at the equilibrium that assign finds, and not at fixed costs"
+    parser.add_argument("--congested", action="store_true", help=text)
+
+
+def _selection(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--link", action="append", default=[], metavar="ID", help="or FROM,TO; may be repeated")
+    add("--where", metavar="EXPR", help='select the links that meet a condition, as in "toll > 0"')
+    add("--pairs", metavar="FILE", help="write each pair's trips on the links: .csv or .parquet")
+
+
+def _counts(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("counts", help="a table of link counts")
+    add(
+        "-o", "--output", required=True, metavar="FILE", help="the adjusted table: .csv or .parquet"
+    )
+    add("--plot", metavar="FILE", help="draw flows against counts, before and after")
+    text = "how much the given trips count beside the counts (0.02)"
+    add("--prior-weight", type=_positive(float), default=0.02, metavar="WEIGHT", help=text)
+    add("--fit-steps", type=_positive(int), default=30, help="equilibria, with --congested (30)")
+    add(
+        "--holdout", type=_positive(float), metavar="SHARE", help="of the counts, only to be scored"
+    )
+    add("--seed", type=int, default=0, help="of that choice (0)")
+
+
+def _scenario(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("scenario", help="the changed network, or the same file again")
+    add("--scenario-cost", metavar="EXPR", help="in place of --cost")
+    add("--scenario-keep", metavar="EXPR", help="close the links that do not meet a condition")
+    add("--scenario-turns", metavar="FILE", help="in place of --turns")
+    add("--toll", metavar="EXPR", help="what a trip on each link brings in (toll)")
+    text = "write both flows and their change: .csv, .tsv, .parquet, .geojson or .gpkg"
+    add("-o", "--output", dest="flows_output", metavar="FILE", help=text)
+    add("--plot", metavar="FILE", help="map the change in flow")
 
 
 def _routes(parser: ArgumentParser) -> None:

@@ -1,5 +1,6 @@
 """Estimate link costs from routes, flows or counts, and validate them."""
 
+from .counts import CountFit, TripFit, fit_trips
 from .deviations import LinkCosts
 from .features import IdentificationError
 from .fit import Fit
@@ -13,12 +14,14 @@ from .shape import estimate_shape
 from .validation import cross_validate, validate
 
 __all__ = [
+    "CountFit",
     "Fit",
     "IdentificationError",
     "LinkCosts",
     "Preparation",
     "Ratio",
     "Scores",
+    "TripFit",
     "Validation",
     "Wald",
     "count_loss",
@@ -26,6 +29,7 @@ __all__ = [
     "estimate",
     "estimate_shape",
     "fenchel_young_loss",
+    "fit_trips",
     "flow_loss",
     "prepare_routes",
     "regress",

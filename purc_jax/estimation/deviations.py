@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ..network import Id, Network
-
-Key = tuple[Id, ...]
+from ..network import Network
+from ..network.matching import Key, link_keys
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,12 +31,12 @@ class LinkCosts:
     def of(
         net: Network, values: np.ndarray, shrinkage: float, scores: Mapping[float, float]
     ) -> LinkCosts:
-        pairs = zip(_keys(net), values.tolist(), strict=False)
+        pairs = zip(link_keys(net), values.tolist(), strict=False)
         return LinkCosts({key: value for key, value in pairs if value}, shrinkage, scores)
 
     def on(self, net: Network) -> Float[np.ndarray, " links"]:
         """The deviation of each link of a network; 0 for new ones, and for turns."""
-        values = [self.deviations.get(key, 0.0) for key in _keys(net)]
+        values = [self.deviations.get(key, 0.0) for key in link_keys(net)]
         return np.pad(values, (0, net.num_links - len(values)))
 
     def describe(self) -> str:
@@ -59,13 +57,3 @@ class LinkCosts:
     def from_dict(stored: Mapping[str, Any]) -> LinkCosts:
         deviations = {tuple(key): float(value) for *key, value in stored["deviations"]}
         return LinkCosts(deviations, float(stored["shrinkage"]), dict(stored["scores"]))
-
-
-def _keys(net: Network) -> list[Key]:
-    plain, keys = net.plain, []
-    seen: Counter[Key] = Counter()
-    ids = plain.labels["link_id"].tolist() if "link_id" in plain.labels else None
-    for link, ends in enumerate(map(tuple, plain.node_ids[[plain.tail, plain.head]].T.tolist())):
-        keys.append((*ends, seen[ends] if ids is None else ids[link]))
-        seen[ends] += 1
-    return keys

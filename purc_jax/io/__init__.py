@@ -1,6 +1,7 @@
 """Reading networks and trip tables, and writing results."""
 
 from .atomic import atomic_write, check_output
+from .counts import read_counts
 from .fits import fits_frame, fits_latex, read_fit, write_fit
 from .links import LinkFlows
 from .names import Field
@@ -41,6 +42,7 @@ __all__ = [
     "fits_latex",
     "flows_frame",
     "read_coordinates",
+    "read_counts",
     "read_fit",
     "read_flows",
     "read_network",

@@ -24,7 +24,7 @@ def _rule(table: str, name: str, aliases: str, fallbacks: str, meaning: str) -> 
 
 
 def fields_of(table: str) -> list[Field]:
-    """The fields of "links", "nodes", "turns", "trips", "routes" or "flows"."""
+    """The fields of "links", "nodes", "turns", "trips", "routes", "counts" or "flows"."""
     return [rule.field for rule in RULES if rule.table == table]
 
 
@@ -178,6 +178,13 @@ ROUTE_VOLUME = _rule(
 PERSON = _rule("routes", "person", "person_id", "", "Standard errors are clustered by it.")
 TRAVELER_TYPE = _rule(
     "routes", "traveler_type", "", "", "A number from 0 that selects a set of features.")
+
+COUNT = _rule(
+    "counts", "count", "counts obs_volume", "observed | volume flow aadt", "A blank is no count.")
+COUNT_LINK = _rule("counts", "link_id", "edge_id", "link", "The network's id of the counted link.")
+COUNT_FROM = _rule(
+    "counts", "from", "from_node from_node_id a_node u", "a", "Or its nodes, or both.")
+COUNT_TO = _rule("counts", "to", "to_node to_node_id b_node v", "b", "Likewise.")
 
 FLOW = _rule("flows", "flow", "", "volume", "With `from`, `to` and `link_id` as for links.")
 COST = _rule("flows", "cost", "", "", "Optional.")

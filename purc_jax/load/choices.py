@@ -115,11 +115,16 @@ class Choices:
 
         return self.sum(term, self.travelers.graph.num_links)
 
-    def raise_failures(self, which: np.ndarray) -> None:
+    def raise_failures(
+        self, which: np.ndarray | None = None, skip_unreachable: bool = False
+    ) -> None:
         """Raise if anyone failed in the last visit. `which` gives each of the user's trips' row."""
         if self.pairs.status.any():
-            failures = self.pairs.failures(self.travelers.od, np.ones(len(self.travelers)), False)
-            raise_failures(self.travelers.graph, take(failures, which))
+            volume = self.travelers.volume if which is None else np.ones(len(self.travelers))
+            failures = self.pairs.failures(self.travelers.od, volume, skip_unreachable)
+            raise_failures(
+                self.travelers.graph, failures if which is None else take(failures, which)
+            )
 
     def _block(self, rows: slice, flows: SparseFlows, conductance: np.ndarray) -> Block:
         destination = np.asarray(self.travelers.od.destination[rows])

@@ -122,6 +122,12 @@ class Travelers(eqx.Module):
             raise InputError(f"the pairs must come from net.od, not be {type(ods).__name__}")
         return Travelers.build(net, cost, h, Trips(ods, np.ones(np.shape(ods.origin))), dtype)
 
+    @staticmethod
+    def on_host(net: Network, cost: Cost, h: AbstractPerturbation, trips: Trips) -> "Travelers":
+        """In NumPy's float64, whatever JAX's precision is."""
+        with jax.enable_x64():
+            return map_arrays(np.asarray, Travelers.build(net, cost, h, trips, np.float64))
+
     def __len__(self) -> int:
         return len(self.volume)
 

@@ -1,7 +1,7 @@
 """Maps and charts. Matplotlib is imported when the first one is drawn."""
 
 from .canvas import SUFFIXES, check_output, save
-from .charts import convergence, perturbation, scatter
+from .charts import convergence, counts_chart, perturbation, scatter
 from .junction import junction_map
 from .layout import layout
 from .maps import difference_map, flow_map, potential_map
@@ -11,6 +11,7 @@ __all__ = [
     "SUFFIXES",
     "check_output",
     "convergence",
+    "counts_chart",
     "difference_map",
     "flow_map",
     "junction_map",

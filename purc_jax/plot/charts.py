@@ -143,6 +143,19 @@ def scatter(
     return ax
 
 
+def counts_chart(
+    counts: Float[ArrayLike, " links"], flows: Mapping[str, Float[ArrayLike, " links"]]
+) -> np.ndarray:
+    """A `scatter` of each named flow against the counts, side by side on the same scales."""
+    panels = np.atleast_1d(np.asarray(new_axes((4.2 * len(flows), 4.4), len(flows))))
+    for panel, (name, flow) in zip(panels, flows.items(), strict=True):
+        scatter(counts, flow, "count", "flow", ax=panel).set_title(literal(name))
+    reach = 0, max(panel.get_xlim()[1] for panel in panels)
+    for panel in panels:
+        panel.set(xlim=reach, ylim=reach)
+    return panels
+
+
 def _tidy(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color=GREY, linewidth=0.4)

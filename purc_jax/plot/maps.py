@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from ..demand import OD
 from ..errors import InputError
@@ -29,6 +29,7 @@ def flow_map(
     od: OD | None = None,
     largest: float | None = None,
     label: str = "flow",
+    marked: Bool[ArrayLike, " links"] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each link as a band whose width is its flow, to the right of its direction of travel.
@@ -37,12 +38,15 @@ def flow_map(
         od: Origins and destinations to mark.
         largest: The flow that gets the full width; give several maps the same to compare them.
         label: The title of the legend.
+        marked: Links to pick out in red, such as those of `select_link`.
     """
+    is_marked = np.zeros(net.plain.num_links) if marked is None else net.on_links(marked, "marked")
     flow, net = _per_link(net, flow, "flow"), net.plain
     if flow.min() < -_SMALLEST_SHARE * np.abs(flow).max():
         link = net.graph.describe_link(int(flow.argmin()))
         raise InputError(f"the flow on {link} is negative; difference_map draws signed values")
-    basemap, key = _band_map(net, flow, np.full(net.num_links, BLUE), od, largest, BLUE, ax)
+    basemap, key = _band_map(net, flow, np.where(is_marked, RED, BLUE), od, largest, BLUE, ax)
+    key += [_swatch("selected", 4, RED)] * bool(is_marked.any())
     return _finish(basemap, key + basemap.mark_ends(od), label)
 
 
