@@ -5,7 +5,7 @@ import purc_jax.io as io
 import purc_jax.plot as plot
 
 from .demand import OD, Interaction, LinearCost, Routes, Trips
-from .equilibrium import BPR, Equilibrium, TravelerClass, equilibrium
+from .equilibrium import BPR, Equilibrium, Monitor, TravelerClass, equilibrium
 from .errors import FallbackWarning, InputError, MissingExtraError, PurcError, SolveError, Status
 from .estimation import (
     CountFit,
@@ -103,6 +103,7 @@ __all__ = [
     "LoadReport",
     "MissingExtraError",
     "Mixed",
+    "Monitor",
     "Network",
     "Newton",
     "Optax",

@@ -21,6 +21,7 @@ from .commands import report_flows
 from .delays import Delays
 from .files import Files, node_id
 from .model import Model, read_model
+from .watching import Printer
 
 LARGEST_ROWS = 10
 
@@ -81,8 +82,8 @@ def _costs(options: Namespace, own: Model, trips: purc.Trips) -> tuple[Values, n
     """The travelers' costs, and the links' times if there are any: congested if that is asked."""
     if not options.congested:
         return own.cost, own.scope.net.attributes.get("free_flow_time")
-    delays = Delays.of(options, own, trips)
-    found = delays.equilibrium(options, throw=True)
+    delays = Delays.of((options, own, trips))
+    found = delays.equilibrium(options, Printer(), None, throw=True)
     return delays.costs(found), np.asarray(delays.time_at(found.flow))
 
 
@@ -93,8 +94,8 @@ def fit_trips(options: Namespace) -> None:
     counts, prior = files.counts(net), files.trips(net)
     own, more = read_model(options, net, prior), {}
     if options.congested:
-        delays = Delays.of(options, own, prior)
-        more = {"link_cost": delays.link_cost, "weight": delays.travelers.weight}
+        delays = Delays.of((options, own, prior))
+        more = {"link_cost": delays.link_cost, "weight": delays.classes[0].weight}
     counted, is_held = np.flatnonzero(~np.isnan(counts)), np.zeros(len(counts), bool)
     if options.holdout:
         if not 0.5 < options.holdout * len(counted) < len(counted) - 0.5:
@@ -161,7 +162,7 @@ def compare(options: Namespace) -> None:
     welfare = [{"welfare": -own.value[is_served].sum()} for own in (before, after)]
     old, new = before.totals | welfare[0], after.totals | welfare[1]
     rows += [
-        [name, f"{old[name]:,.6g}", f"{new[name]:,.6g}", f"{new[name] - old[name]:+,.6g}"]
+        [name, f"{old[name]:,.8g}", f"{new[name]:,.8g}", f"{new[name] - old[name]:+,.8g}"]
         for name in old
         if name in new
     ]

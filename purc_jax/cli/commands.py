@@ -13,8 +13,10 @@ from ..errors import SolveError
 from ..io.diagnostics import strong_components
 from ..load.travelers import distinct
 from . import model
+from .classes import read_classes
 from .delays import Delays
 from .files import Files, check_outputs, node_id
+from .watching import Saver
 
 BUSIEST_LINKS = 10
 PIECE_ENTRIES = 2**24  # pairs times links between two moves of the progress bar: about a second
@@ -85,17 +87,32 @@ def skim(options: Namespace) -> None:
 def assign(options: Namespace) -> None:
     files = Files(options)
     net = files.network()
-    trips = files.trips(net)
-    own = model.read_model(options, net, trips)
-    delays = Delays.of(options, own, trips)
-    result = delays.equilibrium(options, throw=False)
-    flow, cost = np.asarray(result.flow), delays.costs(result)
-    columns = {"cost": model.mean_cost(cost, np.asarray(trips.volume))}
-    if isinstance(cost, purc.LinearCost) or options.model or options.value_of_time:
-        columns["time"] = np.asarray(delays.time_at(result.flow))
-    if not result.converged:
-        _total_flow(options, net, cost, own.h, trips)  # raises if a traveler is the cause
-    _report_volumes(trips, float(result.unreachable_volume))
+    saver = Saver(options, net)
+    if options.trips.lower().endswith(".toml"):
+        classes = {own[0]: own[1:] for own in read_classes(options, files, net)}
+    else:
+        trips = files.trips(net)
+        classes = {"": (options, model.read_model(options, net, trips), trips)}
+    delays = Delays.of(*classes.values())
+    result = delays.equilibrium(options, saver, saver.start, throw=False)
+    flow, costs = np.asarray(result.flow), [delays.costs(result, at) for at in range(len(classes))]
+    columns = {"time": np.asarray(delays.time_at(result.flow))}
+    if "" not in classes:
+        columns |= {
+            f"flow_{name}": own
+            for name, own in zip(classes, np.asarray(result.class_flows), strict=True)
+        }
+    else:
+        is_time = not (
+            isinstance(costs[0], purc.LinearCost) or options.model or options.value_of_time
+        )
+        columns = {"cost": model.mean_cost(costs[0], np.asarray(trips.volume))} | (
+            {} if is_time else columns
+        )
+    if not result.converged:  # this raises if a traveler is the cause
+        for cost, own in zip(costs, delays.classes, strict=True):
+            _total_flow(options, net, cost, own.h, own.trips)
+    _report_volumes(float(result.unreachable_volume), *(own.trips for own in delays.classes))
     with np.errstate(all="ignore"):
         ratio = flow / net.attributes["capacity"]
     report_flows(options, net, flow, None, None, **columns, volume_over_capacity=ratio)
@@ -104,7 +121,10 @@ def assign(options: Namespace) -> None:
         raise SolveError(
             f"stopped {cause} after {result.steps} steps, with the residual {result.residual:.2e} "
             f"above --tol {options.tol:g}; the flows are those of the last step"
+            + ", from which --resume goes on"
+            * bool(saver.path)
         )
+    saver.finish()
 
 
 def _random_trips(net: purc.Network, count: int) -> purc.Trips:
@@ -170,18 +190,16 @@ def _load_and_report(options: Namespace, net: purc.Network, trips: purc.Trips) -
     start = time.perf_counter()
     flow, unreachable = _total_flow(options, net, cost, h, trips)
     print(f"solved {len(trips):,} pairs in {time.perf_counter() - start:.1f} s")
-    _report_volumes(trips, unreachable)
+    _report_volumes(unreachable, trips)
     report_flows(options, net, flow)
 
 
-def _report_volumes(trips: purc.Trips, unreachable: float) -> None:
-    intrazonal = trips[trips.od.origin == trips.od.destination]
-    print(f"loaded {trips.volume.sum() - intrazonal.volume.sum() - unreachable:,.2f} trips")
+def _report_volumes(unreachable: float, *tables: purc.Trips) -> None:
+    intrazonal = np.concatenate([own.volume[own.od.origin == own.od.destination] for own in tables])
+    total = sum(own.volume.sum() for own in tables)
+    print(f"loaded {total - intrazonal.sum() - unreachable:,.2f} trips")
     if len(intrazonal):
-        print(
-            f"{intrazonal.volume.sum():,.2f} intrazonal trips in {len(intrazonal):,} pairs "
-            "load nothing"
-        )
+        print(f"{intrazonal.sum():,.2f} intrazonal trips in {len(intrazonal):,} pairs load nothing")
     if unreachable:
         print(f"skipped {unreachable:,.2f} unreachable trips")
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..demand import LinearCost, Trips
-from ..equilibrium import BPR, Equilibrium, TravelerClass, equilibrium
+from ..equilibrium import BPR, Equilibrium, Monitor, TravelerClass, equilibrium
 from ..errors import InputError
 from ..estimation.terms import Columns, Values, offset_of
 from ..network import Attributes, Network
@@ -20,39 +20,49 @@ _USUAL = {"b": 0.15, "power": 4.0}
 class Delays(NamedTuple):
     """Travelers pay their `weight` times `link_cost`, on top of their cost without any delay."""
 
-    model: Model
+    net: Network
     time_at: BPR
     link_cost: BPR
-    travelers: TravelerClass
+    classes: list[TravelerClass]
 
     @staticmethod
-    def of(options: Namespace, model: Model, trips: Trips) -> "Delays":
-        net = model.scope.net
-        time_at = _travel_time(_without_closed(net, model.cost))
-        by_link, weight = _value_of_time(options, model, trips)
+    def of(*classes: tuple[Namespace, Model, Trips]) -> "Delays":
+        net, travelers = classes[0][1].scope.net, []
+        is_closed = np.all([offset_of(model.cost) == np.inf for _, model, _ in classes], 0)
+        time_at = _travel_time(_without_capacity(net, is_closed))
+        for options, model, trips in classes:
+            by_link, weight = _value_of_time(options, model, trips)
+            if len(classes) > 1:
+                by_link, weight = np.ones(()), weight * _one_value(by_link, model)
+            travelers.append(TravelerClass(model.h, trips, model.cost, weight))  # type: ignore[arg-type]
         is_open = np.asarray(time_at.fixed) < np.inf
         worth = jnp.where(is_open, by_link * np.asarray(time_at.free_flow_time), 0)
         link_cost = replace(time_at, free_flow_time=worth, fixed=jnp.where(is_open, -worth, np.inf))
-        return Delays(model, time_at, link_cost, TravelerClass(model.h, trips, model.cost, weight))  # type: ignore[arg-type]
+        return Delays(net, time_at, link_cost, travelers)
 
-    def equilibrium(self, options: Namespace, throw: bool) -> Equilibrium:
+    def equilibrium(
+        self, options: Namespace, monitor: Monitor, start: np.ndarray | None, throw: bool
+    ) -> Equilibrium:
         return equilibrium(
-            self.model.scope.net,
+            self.net,
             self.link_cost,
-            classes=[self.travelers],
+            classes=self.classes,
+            init=start,
             tol=options.tol,
             max_steps=options.max_steps,
             skip_unreachable=options.skip_unreachable,
             throw=throw,
-            progress=lambda step, left: print(f"step {step:3d}   residual {left:.2e}", flush=True),
+            monitor=monitor,
         )
 
-    def costs(self, found: Equilibrium) -> Values:
-        cost, delay = self.model.cost, np.asarray(found.cost)
+    def costs(self, found: Equilibrium, which: int = 0) -> Values:
+        """What a class pays, with the delays."""
+        own, delay = self.classes[which], np.asarray(found.cost)
+        cost = own.fixed
         if not isinstance(cost, LinearCost):
-            return cost + delay
+            return np.asarray(cost + own.weight * delay)
         weight, is_open = (
-            np.broadcast_to(self.travelers.weight, len(cost.coefficients)),
+            np.broadcast_to(own.weight, len(cost.coefficients)),
             delay < np.inf,
         )
         return LinearCost(
@@ -83,9 +93,20 @@ def _travel_time(net: Network) -> BPR:
     return BPR.from_network(net, penalty_weight=0)
 
 
-def _without_closed(net: Network, cost: Values) -> Network:
-    """A link that the cost closes needs no capacity."""
-    is_closed = offset_of(cost) == np.inf
+def _one_value(by_link: np.ndarray, model: Model) -> float:
+    own = model.scope.net.on_links(
+        np.where(offset_of(model.cost) < np.inf, by_link, np.nan), "cost"
+    )
+    if not np.isclose(np.nanmin(own), np.nanmax(own), 1e-9, 0):
+        raise InputError(
+            "a class's value of time differs from link to link, which the other classes cannot "
+            "share; give it a value_of_time"
+        )
+    return float(np.nanmax(own))
+
+
+def _without_capacity(net: Network, is_closed: np.ndarray) -> Network:
+    """A link that the costs close needs none."""
     if "capacity" not in net.attributes or not is_closed.any():
         return net
     capacity = np.where(is_closed, np.inf, net.attributes["capacity"])

@@ -74,9 +74,10 @@ class Files:
             own |= {"columns": self._columns.of("turns"), "fill": self._fills.of("turns")}
         return own | {"strict": False} if options.skip_bad_turns else own
 
-    def trips(self, net: Network) -> Trips:
-        options = self._options
-        with self._reading("trips"):
+    def trips(self, net: Network, options: Namespace | None = None, is_last: bool = True) -> Trips:
+        """`options` are those of one class among several."""
+        options = options or self._options
+        with self._reading("trips", is_last):
             return io.read_trips(
                 options.trips,
                 net,
@@ -105,7 +106,7 @@ class Files:
         )
 
     @contextmanager
-    def _reading(self, table: str) -> Iterator[None]:
+    def _reading(self, table: str, is_last: bool = True) -> Iterator[None]:
         notes, level = _Notes(), LOG.level
         LOG.addHandler(notes)
         LOG.setLevel(logging.INFO)
@@ -115,7 +116,7 @@ class Files:
             LOG.removeHandler(notes)
             LOG.setLevel(level)
             notes.show()
-        if table == self._last:
+        if table == self._last and is_last:
             self._columns.refuse_unused()
             self._fills.refuse_unused()
 

@@ -10,7 +10,7 @@ COMMANDS = {
     "solve": "Find one traveler's link flows.",
     "load": "Sum the link flows of a trip table at fixed costs.",
     "skim": "Write the value and the expected attributes of each pair in a trip table.",
-    "assign": "Find the congested equilibrium, with BPR delays added to the cost.",
+    "assign": "Find the congested equilibrium, with BPR delays. TRIPS may be a .toml of classes.",
     "select-link": "Find the trips that use some links, and where else they go.",
     "fit-trips": "Adjust a trip table to link counts.",
     "compare": "Compare two scenarios' flows, travel time, revenue and welfare.",
@@ -65,7 +65,12 @@ def build_parser() -> ArgumentParser:
     )
 
     assignment = _cost, _perturbation, _skip, _equilibrium
-    command("assign", _network, _trips, *assignment, _flow_output)
+    assign = command("assign", _network, _trips, *assignment, _flow_output)
+    text = "the .npz file that keeps each step's flows (beside the output, until the run ends)"
+    assign.add_argument("--state", metavar="FILE", help=text)
+    assign.add_argument(
+        "--resume", action="store_true", help="go on from that file, if it is there"
+    )
     command("select-link", _network, _trips, *assignment, _congested, _flow_output, _selection)
     command("fit-trips", _network, _trips, *assignment, _congested, _counts)
     command("compare", _network, _scenario, _trips, *assignment, _congested)

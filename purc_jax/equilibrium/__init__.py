@@ -2,5 +2,6 @@
 
 from .assign import Equilibrium, TravelerClass, equilibrium
 from .link_costs import BPR
+from .monitor import Monitor
 
-__all__ = ["BPR", "Equilibrium", "TravelerClass", "equilibrium"]
+__all__ = ["BPR", "Equilibrium", "Monitor", "TravelerClass", "equilibrium"]

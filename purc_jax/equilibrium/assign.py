@@ -24,6 +24,7 @@ from ..solvers.failures import FLOAT32_HINT, Failures, guard, marked
 from ..solvers.problem import checked_graph
 from .congestion import Congestion, Group
 from .derivative import solve_congestion
+from .monitor import Monitor
 from .newton import Outcome, Settings
 
 PerLink = Float[Array, " links"]
@@ -94,6 +95,7 @@ def equilibrium(
     skip_unreachable: bool = False,
     throw: bool = True,
     progress: Callable[[int, float], None] | None = None,
+    monitor: Monitor | None = None,
 ) -> Equilibrium:
     """Find the link flows whose costs make the travelers choose those flows.
 
@@ -111,6 +113,7 @@ def equilibrium(
         skip_unreachable: Leave out the trips that cannot be routed.
         throw: Whether a failure raises. If not, see `converged`.
         progress: Called with each step's number and residual. Under `jit` it must not use JAX.
+        monitor: Is told each step's flows too, and the progress within a step.
     """
     if classes is None and h is not None and trips is not None:
         classes = [TravelerClass(h, trips)]
@@ -125,7 +128,7 @@ def equilibrium(
         raise InputError(f"init needs one flow a link, but has shape {start.shape}")
     tol = tol or (1e-8 if model.dtype == jnp.float64 else 1e-4)
 
-    settings = Settings(checked_solver(solver), float(tol), max_steps, progress)
+    settings = Settings(checked_solver(solver), float(tol), max_steps, progress, monitor)
     found = solve_congestion(settings, model, fixed(start))
     failures = [
         pairs.failures(travelers.od, travelers.volume, skip_unreachable)

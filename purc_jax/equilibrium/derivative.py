@@ -19,6 +19,7 @@ from ..load.travelers import PerPair
 from ..solvers import AbstractSolver
 from .congestion import Congestion
 from .krylov import Linearised
+from .monitor import Monitor
 from .newton import Outcome, Settings, Trial, find_equilibrium
 
 
@@ -90,7 +91,7 @@ def _fill_inverse(
     tol = 1e-12 if out.dtype == np.float64 else 1e-7  # near the rounding of the results
     for (model, flow), rows in groups(at, context.size):
         with model.choices(solver) as choices:
-            system = Linearised(model, choices, Trial.at(model, choices, flow).slope)
+            system = Linearised(model, choices, Trial.at(model, choices, flow).slope, Monitor())
             for row in rows:
                 found, reached = system.solve(one_row(right, row).astype(float), tol, transposed)
                 out[row] = found if reached else np.nan

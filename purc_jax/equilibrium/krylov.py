@@ -5,12 +5,14 @@
 """
 
 from collections.abc import Callable
+from itertools import count
 
 import numpy as np
 
 from ..load.block import Block
 from ..load.choices import Choices
 from .congestion import Congestion
+from .monitor import Monitor
 
 RESPONSE_SHARE = 0.1  # conservation holds a link's response to about this much of its conductance
 MOST_ITERATIONS = 20_000  # only ends a hopeless solve
@@ -19,7 +21,10 @@ MOST_ITERATIONS = 20_000  # only ends a hopeless solve
 class Linearised:
     """The condition at the costs that `choices` has, where the link costs rise by `slope`."""
 
-    def __init__(self, model: Congestion, choices: list[Choices], slope: np.ndarray) -> None:
+    def __init__(
+        self, model: Congestion, choices: list[Choices], slope: np.ndarray, monitor: Monitor
+    ) -> None:
+        self._monitor = monitor
         weights = (group.weight * group.travelers.volume for group in model.groups)
         self._classes, self._root = list(zip(choices, weights, strict=True)), np.sqrt(slope)
         self._stiffness = RESPONSE_SHARE * slope * self._total(lambda block: block.conductance)
@@ -49,7 +54,14 @@ class Linearised:
         system = LinearOperator(shape, lambda w: w + root * respond(root * w), dtype=float)
         jacobi = LinearOperator(shape, lambda w: w / (1 + stiffness), dtype=float)
         scaled = root * (respond(right) if transposed else right)
-        w, shortfall = cg(system, scaled, rtol=tol, M=jacobi, maxiter=MOST_ITERATIONS)
+        iteration = count(1)
+
+        def report(_: object) -> None:
+            self._monitor.working("direction", next(iteration), None)
+
+        w, shortfall = cg(
+            system, scaled, rtol=tol, M=jacobi, maxiter=MOST_ITERATIONS, callback=report
+        )
         if transposed:
             return right - root * w, shortfall == 0
         # Two equal expressions. Each is taken where it magnifies the error of w less.

@@ -5,6 +5,7 @@ The equilibrium maximises a concave function of the link costs: the travelers' t
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..load.travelers import PerPair
 from ..solvers import AbstractSolver
 from .congestion import ROWS_AT_ONCE, Congestion
 from .krylov import Linearised
+from .monitor import Monitor
 
 SHORTEST_STEP = 1e-9  # of Newton's; a shorter one changes the objective by less than its rounding
 ARMIJO = 1e-4  # the textbook share of the promised gain that a step must deliver
@@ -28,6 +30,7 @@ class Settings(NamedTuple):
     tol: float
     max_steps: int
     progress: Callable[[int, float], None] | None
+    monitor: Monitor | None
 
 
 class Outcome(NamedTuple):
@@ -76,23 +79,36 @@ class Trial(NamedTuple):
 
 def find_equilibrium(settings: Settings, model: Congestion, start: np.ndarray) -> Outcome:
     history, length = np.full(settings.max_steps + 1, np.nan), 1.0
+    monitor = settings.monitor or Monitor()
     with model.choices(settings.solver) as choices:
+        _report_loading(choices, monitor)
         best = Trial.at(model, choices, np.maximum(np.nan_to_num(start, posinf=0), 0).astype(float))
         for steps in range(settings.max_steps + 1):
             history[steps] = residual = best.residual
+            monitor.stepped(steps, residual, best.flow.copy())
             if settings.progress is not None:
                 settings.progress(steps, residual)
             if not residual > settings.tol or steps == settings.max_steps or best.has_failed:
                 break
             # Far from the solution a rough direction will do; the root keeps the rate superlinear.
             tol = np.clip(max(residual**0.5, settings.tol / residual) / 10, 1e-5, 0.02)
-            direction, _ = Linearised(model, choices, best.slope).solve(best.excess, tol)
+            direction, _ = Linearised(model, choices, best.slope, monitor).solve(best.excess, tol)
             better, length = _line_search(model, choices, best, direction, min(4 * length, 1))
             if better is None:
                 break
             best = better
     ending = np.array(residual), np.array(steps), history
     return Outcome._make([best.flow, best.cost, best.class_flows, best.pairs, *ending])
+
+
+def _report_loading(choices: list[Choices], monitor: Monitor) -> None:
+    *starts, total = np.cumsum([0, *(len(own.travelers) for own in choices)]).tolist()
+    for own, start in zip(choices, starts, strict=True):
+        own.on_solved = partial(_loaded, monitor, start, total)
+
+
+def _loaded(monitor: Monitor, start: int, total: int, done: int) -> None:
+    monitor.working("loading", start + done, total)
 
 
 def _line_search(

@@ -42,6 +42,7 @@ class Choices:
     Attributes:
         travelers: As given, in NumPy arrays.
         pairs: Each traveler's value and status, once a visit has solved them.
+        on_solved: Called with the number of travelers so far, as a visit solves them.
     """
 
     def __init__(self, travelers: Travelers, solver: AbstractSolver, *, keep: bool = False) -> None:
@@ -57,6 +58,7 @@ class Choices:
         size += -size % chunk_size(graph)
         self.slices = [slice(start, min(start + size, count)) for start in range(0, count, size)]
         self._notice = Notice(solver, graph)
+        self.on_solved: Callable[[int], object] = lambda _: None
         self._blocks: dict[int, Block] = {}
         self._earlier: dict[int, SparseFlows] = {}
         self.set_costs(self.travelers.cost)
@@ -94,13 +96,19 @@ class Choices:
     ) -> None:
         """Run `task` on every block, on all threads. `collect` gets the results in order."""
 
-        def serve(rows: slice) -> Result:
-            block = self._blocks.pop(rows.start, None) or self._solve(rows)
+        def serve(rows: slice) -> tuple[Result, int | None]:
+            kept = self._blocks.pop(rows.start, None)
+            block = kept or self._solve(rows)
             if self._keep:
                 self._blocks[rows.start] = block
-            return task(block)
+            return task(block), None if kept else rows.stop
 
-        parallel_each(serve, self.slices, collect)
+        def gather(found: tuple[Result, int | None]) -> None:
+            collect(found[0])
+            if found[1] is not None:
+                self.on_solved(found[1])
+
+        parallel_each(serve, self.slices, gather)
 
     def sum(self, term: Callable[[Block], np.ndarray], *shape: int) -> np.ndarray:
         total = np.zeros(shape)

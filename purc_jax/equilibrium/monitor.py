@@ -1,0 +1,14 @@
+"""Watching a long run."""
+
+import numpy as np
+from jaxtyping import Float
+
+
+class Monitor:
+    """What `equilibrium` tells as it works. Override its methods; under `jit` they may not use JAX."""
+
+    def working(self, task: str, done: int, total: int | None) -> None:
+        """Within a step: the pairs solved for "loading", or the iterations for "direction"."""
+
+    def stepped(self, step: int, residual: float, flow: Float[np.ndarray, " links"]) -> None:
+        """After each step, from 0. A later run can start from these flows, as `init`."""
