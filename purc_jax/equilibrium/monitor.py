@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 
 class Monitor:
-    """What `equilibrium` tells as it works. Override its methods; under `jit` they may not use JAX."""
+    """What `equilibrium` tells as it works. Override its methods, without JAX if under `jit`."""
 
     def working(self, task: str, done: int, total: int | None) -> None:
         """Within a step: the pairs solved for "loading", or the iterations for "direction"."""
