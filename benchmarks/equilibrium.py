@@ -50,7 +50,7 @@ def successive_averages(args: tuple, tol: float) -> tuple[np.ndarray, np.ndarray
         choices.set_costs(choices.travelers.cost._replace(offset=np.asarray(link_cost(flow))))
         return choices.link_totals(lambda block: block.flow, trips.volume)
 
-    with Choices(travelers, purc.ActiveSet(), keep=True) as choices:
+    with Choices(travelers, purc.ActiveSet(), keep="starts") as choices:
         flow = load(flow)
         start = time.perf_counter()
         while not trace or trace[-1][1] > tol:

@@ -6,7 +6,15 @@ import purc_jax.plot as plot
 
 from .demand import OD, Interaction, LinearCost, Routes, Trips
 from .equilibrium import BPR, Equilibrium, Monitor, TravelerClass, equilibrium
-from .errors import FallbackWarning, InputError, MissingExtraError, PurcError, SolveError, Status
+from .errors import (
+    FallbackWarning,
+    InputError,
+    MissingExtraError,
+    ProcessError,
+    PurcError,
+    SolveError,
+    Status,
+)
 from .estimation import (
     CountFit,
     Fit,
@@ -112,6 +120,7 @@ __all__ = [
     "Power",
     "Prediction",
     "Preparation",
+    "ProcessError",
     "PurcError",
     "Quadratic",
     "Ratio",

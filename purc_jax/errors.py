@@ -17,6 +17,10 @@ class SolveError(PurcError, RuntimeError):
     """A problem has no solution, or a solver did not reach it."""
 
 
+class ProcessError(PurcError, RuntimeError):
+    """Another process of the same run has failed or ended."""
+
+
 class MissingExtraError(PurcError, ImportError):
     """A feature needs an optional dependency that is not installed."""
 

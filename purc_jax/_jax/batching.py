@@ -40,7 +40,7 @@ class Method(NamedTuple):
     Attributes:
         traced: `traced(context, *args)` returns the outputs, in JAX.
         host: `host(context, out, *args)` fills them, in NumPy.
-        use_host: On every platform, on a CPU, or on a CPU outside `jit`.
+        use_host: Where `host` runs in place of `traced`.
         jvp: `jvp(args, changes)` returns the outputs and their changes, for one row and in JAX.
             None stands for a change of zero.
         transpose: If it is linear in the second of two arguments: from that one's shapes, the
@@ -49,7 +49,7 @@ class Method(NamedTuple):
 
     traced: Callable[..., PyTree] | None = None
     host: Callable[..., None] | None = None
-    use_host: Literal["always", "cpu", "eager", "never"] = "never"
+    use_host: Literal["always", "cpu", "outside jit", "cpu outside jit", "never"] = "never"
     jvp: Callable[[tuple, tuple], tuple[PyTree, PyTree]] | None = None
     transpose: Callable[[PyTree], "Method"] | None = None
 
@@ -146,9 +146,9 @@ def _apply(call: Call, layout: Layout, platform: str, arrays: Sequence, eager: b
 
 
 def _uses_host(method: Method, platform: str, eager: bool) -> bool:
-    if platform != "cpu":
-        return method.use_host == "always"
-    return method.use_host in ("always", "cpu") or (eager and method.use_host == "eager")
+    on_cpu = platform == "cpu"
+    cases = {"cpu": on_cpu, "outside jit": eager, "cpu outside jit": on_cpu and eager}
+    return cases.get(method.use_host, method.use_host == "always")
 
 
 def _run(*arrays: Array, call: Call, layout: Layout) -> list[Array]:

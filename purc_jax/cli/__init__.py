@@ -45,6 +45,7 @@ def _run(options: Namespace) -> None:
 
         from ..kernels.threads import get_num_threads, set_num_threads
         from . import analyses, commands, study
+        from .processes import processes
     finally:
         gc.freeze()
         gc.enable()
@@ -52,7 +53,9 @@ def _run(options: Namespace) -> None:
     jax.config.update("jax_enable_x64", True)
     set_num_threads(getattr(options, "threads", None) or get_num_threads())
     name = options.command.replace("-", "_")
-    next(getattr(own, name) for own in (commands, study, analyses) if hasattr(own, name))(options)
+    module = next(own for own in (commands, study, analyses) if hasattr(own, name))
+    with processes(options):
+        getattr(module, name)(options)
 
 
 def _complain(message: str) -> None:

@@ -115,6 +115,7 @@ def fit_trips(options: Namespace) -> None:
         np.where(is_held, np.nan, counts),
         prior_weight=options.prior_weight,
         max_steps=options.fit_steps,
+        memory=options.memory * 1e9,
         skip_unreachable=options.skip_unreachable,
         progress=lambda step, rmse: print(f"step {step:3d}   RMSE {rmse:,.2f}", flush=True),
         **more,  # type: ignore[arg-type]

@@ -61,20 +61,24 @@ def load(options: Namespace) -> None:
 def skim(options: Namespace) -> None:
     files = Files(options)
     net = files.network()
-    purc.io.check_output(options.output, purc.io.SKIM_SUFFIXES)
+    if options.is_first:
+        purc.io.check_output(options.output, purc.io.SKIM_SUFFIXES)
     trips = files.trips(net)
     cost, h, scope, *_ = model.read_model(options, net, trips)
     attributes = {name: scope.per_link(name) for name in listed(options.attributes)}
     rows, _ = distinct(trips.od, *scope.used.values())
     rows = rows[np.lexsort((trips.od.destination[rows], trips.od.origin[rows]))]
     od = trips.od[rows]
-    if len(distinct(od)[0]) < len(od) and options.output.lower().endswith(".omx"):
+    if len(distinct(od)[0]) < len(od) and str(options.output).lower().endswith(".omx"):
         raise purc.InputError(
             "travelers of one pair differ in their costs, which no matrix can hold; write a table"
         )
     parts = [
-        purc.skim(net, _of(cost, own), h, trips.od[own], attributes) for own in _pieces(net, rows)
+        purc.skim(net, _of(cost, own), h, trips.od[own], attributes, mesh=options.mesh)
+        for own in _pieces(options, net, rows)
     ]
+    if not options.is_first:
+        return
     skims = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     traits = {
         f"trip.{name}" if name in skims else name: own[rows] for name, own in scope.used.items()
@@ -147,15 +151,17 @@ def _of(cost: Cost, rows: np.ndarray) -> Cost:
     return cost[rows] if isinstance(cost, purc.LinearCost) else cost
 
 
-def _pieces(net: purc.Network, rows: np.ndarray) -> Iterator[np.ndarray]:
+def _pieces(options: Namespace, net: purc.Network, rows: np.ndarray) -> Iterator[np.ndarray]:
     """The rows in pieces, with a progress bar if there are several."""
-    size = max(PIECE_ENTRIES // net.num_links, 1)
+    size = max(PIECE_ENTRIES // net.num_links, 1) * (options.mesh.size if options.mesh else 1)
     if len(rows) <= size:
         yield rows
         return
     from tqdm import tqdm
 
-    with tqdm(total=len(rows), unit=" pairs", disable=None, leave=False) as bar:
+    with tqdm(
+        total=len(rows), unit=" pairs", disable=not options.is_first or None, leave=False
+    ) as bar:
         for start in range(0, len(rows), size):
             yield (piece := rows[start : start + size])
             bar.update(len(piece))
@@ -170,8 +176,10 @@ def _total_flow(
 ) -> tuple[np.ndarray, float]:
     """The flow and the unreachable volume."""
     flow, statuses = np.zeros(net.num_links), []
-    for rows in _pieces(net, np.arange(len(trips))):
-        report = purc.load_report(net, _of(cost, rows), h, trips[rows], skip_unreachable=True)
+    for rows in _pieces(options, net, np.arange(len(trips))):
+        report = purc.load_report(
+            net, _of(cost, rows), h, trips[rows], skip_unreachable=True, mesh=options.mesh
+        )
         flow += np.asarray(report.flow)
         statuses.append(np.asarray(report.status))
     stranded = trips[np.concatenate(statuses) == purc.Status.UNREACHABLE]

@@ -53,6 +53,8 @@ class Delays(NamedTuple):
             skip_unreachable=options.skip_unreachable,
             throw=throw,
             monitor=monitor,
+            memory=options.memory * 1e9,
+            mesh=options.mesh,
         )
 
     def costs(self, found: Equilibrium, which: int = 0) -> Values:

@@ -1,5 +1,6 @@
 """The commands and their flags."""
 
+import re
 from argparse import Action, ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from contextlib import suppress
@@ -56,16 +57,16 @@ def build_parser() -> ArgumentParser:
     solve.add_argument("--origin", required=True, metavar="ID", help="a node id, or X,Y")
     solve.add_argument("--destination", required=True, metavar="ID", help="a node id, or X,Y")
 
-    command("load", _network, _trips, _cost, _perturbation, _flow_output, _skip)
+    command("load", _network, _trips, _cost, _perturbation, _flow_output, _skip, _processes)
 
-    skim = command("skim", _network, _trips, _cost, _perturbation)
+    skim = command("skim", _network, _trips, _cost, _perturbation, _processes)
     skim.add_argument("--attributes", default="", metavar="A,B", help="columns to sum along routes")
     skim.add_argument(
         "-o", "--output", required=True, metavar="FILE", help=".csv, .tsv, .parquet or .omx"
     )
 
     assignment = _cost, _perturbation, _skip, _equilibrium
-    assign = command("assign", _network, _trips, *assignment, _flow_output)
+    assign = command("assign", _network, _trips, *assignment, _flow_output, _processes)
     text = "the .npz file that keeps each step's flows (beside the output, until the run ends)"
     assign.add_argument("--state", metavar="FILE", help=text)
     assign.add_argument(
@@ -74,8 +75,8 @@ def build_parser() -> ArgumentParser:
     command("select-link", _network, _trips, *assignment, _congested, _flow_output, _selection)
     command("fit-trips", _network, _trips, *assignment, _congested, _counts)
     command("compare", _network, _scenario, _trips, *assignment, _congested)
-    command("estimate", _network, _routes, _fitting, _scoring)
-    validate = command("validate", _network, _routes, _scoring)
+    command("estimate", _network, _routes, _fitting, _scoring, _processes)
+    validate = command("validate", _network, _routes, _scoring, _processes)
     validate.add_argument("--model", required=True, metavar="FILE", help="a saved fit")
     validate.add_argument("--threads", type=_positive(int), help="(all cores)")
     tabulate = command("tabulate")
@@ -90,6 +91,16 @@ def _equilibrium(parser: ArgumentParser) -> None:
     add("--max-steps", type=_positive(int), default=100, help="Newton steps (100)")
     text = "the cost of a unit of delay (1; with --model, that of free_flow_time)"
     add("--value-of-time", type=_positive(float), metavar="COST", help=text)
+    text = "what a process may keep of its travelers' flows; less takes longer (1)"
+    add("--memory", type=_positive(float), default=1.0, metavar="GB", help=text)
+
+
+def _processes(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("several processes").add_argument
+    text = "share the work under Slurm or mpirun, or else with those who meet at this address"
+    add("--distributed", nargs="?", const=True, type=_address, metavar="HOST:PORT", help=text)
+    text = "with an address: this one's number from 0, and their count; process 0 is on HOST"
+    add("--process", type=_place, metavar="I/N", help=text)
 
 
 def _congested(parser: ArgumentParser) -> None:
@@ -288,6 +299,19 @@ def _positive(kind: type[int] | type[float]) -> Callable[[str], float]:
         return kind(text)
 
     return number
+
+
+def _address(text: str) -> str:
+    if not re.fullmatch(r".+:\d+", text):
+        raise ArgumentTypeError(f"must look like node1:8476, not '{text}'")
+    return text
+
+
+def _place(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not found or int(found[1]) >= int(found[2]):
+        raise ArgumentTypeError(f"must look like 0/2 or 1/2, not '{text}'")
+    return int(found[1]), int(found[2])
 
 
 def _assignment(text: str) -> tuple[str, str]:

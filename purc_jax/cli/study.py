@@ -55,12 +55,24 @@ def estimate(options: Namespace) -> None:
     if options.folds:
         scored = f"Each trip by a model fitted without it, in {options.folds} folds."
         found = purc.cross_validate(
-            net, lambda own: _fitted(options, net, scale, own), routes, folds=folds, weight=weight
+            net,
+            lambda own: _fitted(options, net, scale, own),
+            routes,
+            folds=folds,
+            weight=weight,
+            mesh=options.mesh,
         )
         _report(options, net, fit, found, routes, ids, remarks, scored)
-    elif options.holdout or options.report or options.plot:
+    elif options.holdout or options.outputs["report"] or options.outputs["plot"]:
         _report(
-            options, net, fit, _validation(net, fit, routes, weight), routes, ids, remarks, scored
+            options,
+            net,
+            fit,
+            _validation(options, net, fit, routes, weight),
+            routes,
+            ids,
+            remarks,
+            scored,
         )
     refuse(fit.names, np.array(fit.marks) == Mark.UNIDENTIFIED, *Mark.UNIDENTIFIED.causes)
     if not fit.converged:
@@ -71,7 +83,7 @@ def validate(options: Namespace) -> None:
     fit = purc.read_fit(options.model)
     net, routes, ids, weight, remarks = _read(options)
     found, scored = (
-        _validation(net, fit, routes, weight),
+        _validation(options, net, fit, routes, weight),
         f"The trips of {Path(options.routes).name}.",
     )
     _report(options, net, fit, found, routes, ids, remarks, scored)
@@ -118,7 +130,7 @@ def _fitted(
     options: Namespace, net: Network, scale: str, routes: purc.Routes, show: Progress | None = None
 ) -> purc.Fit:
     shared = {"non_negative": options.non_negative, "max_steps": options.max_steps}
-    shared |= {"throw": False, "progress": show}
+    shared |= {"throw": False, "progress": show, "mesh": options.mesh}
     if options.perturbation != "polynomial":
         h = f"{options.perturbation or model.DEFAULT_FAMILY}({scale})"
         return purc.estimate(
@@ -136,9 +148,10 @@ def _pair(text: str) -> list[str]:
 
 
 def _validation(
-    net: Network, fit: purc.Fit, routes: purc.Routes, weight: np.ndarray
+    options: Namespace, net: Network, fit: purc.Fit, routes: purc.Routes, weight: np.ndarray
 ) -> purc.Validation:
-    return purc.validate(net, fit.cost(net, routes), fit.perturbation(net), routes, weight=weight)
+    cost, h = fit.cost(net, routes), fit.perturbation(net)
+    return purc.validate(net, cost, h, routes, weight=weight, mesh=options.mesh)
 
 
 def _report(

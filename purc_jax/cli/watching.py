@@ -36,13 +36,14 @@ class Saver(Printer):
 
     def __init__(self, options: Namespace, net: Network) -> None:
         super().__init__()
-        beside = options.flows_output and f"{options.flows_output}.state.npz"
+        output = options.outputs["flows_output"]
+        beside = output and f"{output}.state.npz"
         self.path, self._net, self._is_wanted = options.state or beside, net, bool(options.state)
         self.start: np.ndarray | None = None
-        self._steps_before = 0
-        if self.path:
+        self._steps_before, self._writes = 0, self.path and options.is_first
+        if self._writes:
             check_output(self.path, [".npz"])
-        elif options.resume:
+        if options.resume and not self.path:
             raise InputError("--resume needs the run's -o FILE, or --state FILE")
         if options.resume and Path(self.path).exists():
             self.start, self._steps_before = read_state(self.path, net)
@@ -51,10 +52,10 @@ class Saver(Printer):
             print(f"there is no {self.path} to resume from, so the run starts afresh")
 
     def stepped(self, step: int, residual: float, flow: np.ndarray) -> None:
-        if self.path and step:
+        if self._writes and step:
             write_state(self.path, self._net, flow, self._steps_before + step)
         super().stepped(self._steps_before + step, residual, flow)
 
     def finish(self) -> None:
-        if self.path and not self._is_wanted:
+        if self._writes and not self._is_wanted:
             Path(self.path).unlink(missing_ok=True)

@@ -7,12 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax.closures import Snapshot
 from .._jax.elementwise import Values, as_float, converted
 from .._jax.host import shaped
 from .._jax.parameters import fixed, float_type, is_traced, parameter, require
+from .._jax.processes import Team
 from .._jax.rows import map_arrays
 from ..demand import Cost, LinearCost, Trips
 from ..errors import InputError, SolveError, Status
@@ -26,9 +28,12 @@ from .congestion import Congestion, Group
 from .derivative import solve_congestion
 from .monitor import Monitor
 from .newton import Outcome, Settings
+from .population import Resources
 
 PerLink = Float[Array, " links"]
 Results = TypeVar("Results")
+MEMORY = 1e9  # bytes; the process then stays below 2 GB
+SILENT = Monitor()
 
 
 def _as_cost(cost: Cost) -> LinearCost | Array:
@@ -96,6 +101,8 @@ def equilibrium(
     throw: bool = True,
     progress: Callable[[int, float], None] | None = None,
     monitor: Monitor | None = None,
+    memory: float = MEMORY,
+    mesh: Mesh | None = None,
 ) -> Equilibrium:
     """Find the link flows whose costs make the travelers choose those flows.
 
@@ -114,6 +121,9 @@ def equilibrium(
         throw: Whether a failure raises. If not, see `converged`.
         progress: Called with each step's number and residual. Under `jit` it must not use JAX.
         monitor: Is told each step's flows too, and the progress within a step.
+        memory: The bytes that a process may keep of its travelers' flows, here and in derivatives.
+            What does not fit is solved again, which takes longer and gives the same result.
+        mesh: Splits the travelers over the processes that own its devices.
     """
     if classes is None and h is not None and trips is not None:
         classes = [TravelerClass(h, trips)]
@@ -121,6 +131,8 @@ def equilibrium(
         raise InputError("give either h and trips, or classes")
     if max_steps < 1 or (tol is not None and not tol > 0):
         raise InputError(f"max_steps and tol must be positive, not {max_steps} and {tol}")
+    if not memory >= 0:
+        raise InputError(f"memory must be a number of bytes, not {memory}")
     model = _congestion(net, link_cost, classes)
     start = init.flow if isinstance(init, Equilibrium) else init
     start = converted(np.zeros(net.num_links) if start is None else start, model.dtype)
@@ -128,7 +140,8 @@ def equilibrium(
         raise InputError(f"init needs one flow a link, but has shape {start.shape}")
     tol = tol or (1e-8 if model.dtype == jnp.float64 else 1e-4)
 
-    settings = Settings(checked_solver(solver), float(tol), max_steps, progress, monitor)
+    resources = Resources(checked_solver(solver), float(memory), Team(mesh), monitor or SILENT)
+    settings = Settings(resources, float(tol), max_steps, progress)
     found = solve_congestion(settings, model, fixed(start))
     failures = [
         pairs.failures(travelers.od, travelers.volume, skip_unreachable)

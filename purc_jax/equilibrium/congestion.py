@@ -1,7 +1,5 @@
 """The data of an equilibrium problem: classes of travelers, and the link costs that they share."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import jax
@@ -12,9 +10,7 @@ from jaxtyping import Array, Float
 from .._jax.closures import Snapshot
 from .._jax.elementwise import Values, derivative
 from .._jax.programs import run
-from ..load.choices import Choices
 from ..load.travelers import Costs, Travelers
-from ..solvers import AbstractSolver
 
 PerLink = Float[Values, " links"]
 ROWS_AT_ONCE = 8  # of flows, as the line search needs; fewer are padded, so one program serves
@@ -38,6 +34,11 @@ class Group(NamedTuple):
             xp.where(is_open, offset, np.inf),
         )
 
+    @property
+    def response_weight(self) -> np.ndarray:
+        """How much each pair counts in the response of the total flow to the shared cost."""
+        return np.asarray(self.weight * self.travelers.volume, float)
+
 
 class Congestion(NamedTuple):
     link_cost: Snapshot
@@ -55,13 +56,6 @@ class Congestion(NamedTuple):
             for part in run(_cost_and_slope, self.link_cost, rows)
         )
         return cost, np.where(np.isfinite(slope) & (slope > 0), slope, 0.0)
-
-    @contextmanager
-    def choices(self, solver: AbstractSolver) -> Iterator[list[Choices]]:
-        """Each class's flows on the host, kept until the `with` statement ends."""
-        with ExitStack() as stack:
-            each = (Choices(group.travelers, solver, keep=True) for group in self.groups)
-            yield [stack.enter_context(choices) for choices in each]
 
 
 def _cost_and_slope(link_cost: Snapshot, flows: Array) -> tuple[Array, Array]:

@@ -1,7 +1,9 @@
 """The equilibrium as a JAX function. Its derivatives come from `flow = load(cost(flow))`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +16,16 @@ from .._jax.derivatives import of_moving_leaves, partial_jvp
 from .._jax.host import shaped
 from .._jax.parameters import fixed, unchanged
 from .._jax.rows import groups, one_row
+from ..errors import InputError
 from ..load.totals import totals
 from ..load.travelers import PerPair
-from ..solvers import AbstractSolver
 from .congestion import Congestion
 from .krylov import Linearised
-from .monitor import Monitor
-from .newton import Outcome, Settings, Trial, find_equilibrium
+from .newton import Outcome, Settings, find_equilibrium
+from .population import Resources
+from .store import Store
+
+SAVED_SHARE = 0.25  # of the memory, for the flows that JAX carries to the derivative
 
 
 def solve_congestion(settings: Settings, model: Congestion, start: Array) -> Outcome:
@@ -33,8 +38,20 @@ def solve_congestion(settings: Settings, model: Congestion, start: Array) -> Out
         shaped(jnp.int32),
         shaped(model.dtype, settings.max_steps + 1),
     )
-    method = Method(host=_fill_rows, use_host="always", jvp=_equilibrium_jvp)
+    method = _on_host(_fill_rows, settings.resources)._replace(jvp=_equilibrium_jvp)
     return batch_call(method, shapes, settings, model, start)
+
+
+def _on_host(fill: Callable[..., None], resources: Resources) -> Method:
+    return Method(_refuse, fill, "always" if resources.team.size == 1 else "outside jit")
+
+
+def _refuse(*_: object) -> NoReturn:
+    """Processes exchange sums through JAX, which a callback would wait for forever."""
+    raise InputError(
+        "an equilibrium over several processes cannot run under jit or scan, which would not make "
+        "it faster; call it directly, or under grad, jvp or vmap"
+    )
 
 
 def _fill_rows(
@@ -47,18 +64,21 @@ def _fill_rows(
 
 
 def _equilibrium_jvp(args: tuple, changes: tuple) -> tuple[Outcome, Outcome]:
-    solver, model, change = args[0].solver, args[1], changes[1]
-    outcome = solve_congestion(*args)
+    resources, model, change = args[0].resources, args[1], changes[1]
+    outcome, solver = solve_congestion(*args), resources.solver
+    mesh = resources.team.mesh if resources.team.size > 1 else None
+    saved = SAVED_SHARE * resources.memory
+    resources = resources._replace(memory=(1 - SAVED_SHARE) * resources.memory)
 
     def choices(model: Congestion, flow: Array) -> tuple[Array, list[Array]]:
         cost = jnp.asarray(model.link_cost(flow))
         facing = (replace(group.travelers, cost=group.facing(cost)) for group in model.groups)
-        found = [totals(travelers, solver) for travelers in facing]
+        found = [totals(own, solver, None, mesh, saved / len(model.groups)) for own in facing]
         return jnp.stack([own.flow for own in found]), [own.pairs.value for own in found]
 
     def inverse(transposed: bool, _: object, right: Array) -> Array:
-        method = Method(host=_fill_inverse, use_host="always")
-        return batch_call(method, right, solver, transposed, fixed((model, outcome.flow)), right)
+        method, at = _on_host(_fill_inverse, resources), fixed((model, outcome.flow))
+        return batch_call(method, right, resources, transposed, at, right)
 
     function, leaves = of_moving_leaves(choices, (model, outcome.flow), (change, outcome.flow))
     response, moved = jax.linearize(function, *leaves)[1], jax.tree.leaves(change)
@@ -82,7 +102,7 @@ def _equilibrium_jvp(args: tuple, changes: tuple) -> tuple[Outcome, Outcome]:
 def _fill_inverse(
     context: Context,
     out: np.ndarray,
-    solver: AbstractSolver,
+    resources: Resources,
     transposed: bool,
     at: tuple[Congestion, np.ndarray],
     right: np.ndarray,
@@ -90,8 +110,11 @@ def _fill_inverse(
     """One loading serves all the right sides that share an equilibrium."""
     tol = 1e-12 if out.dtype == np.float64 else 1e-7  # near the rounding of the results
     for (model, flow), rows in groups(at, context.size):
-        with model.choices(solver) as choices:
-            system = Linearised(model, choices, Trial.at(model, choices, flow).slope, Monitor())
+        with resources.team.together(), Store(model, resources, "flows") as store:
+            store.whole.face(flow)
+            slope = store.sample.at(flow).slope
+            store.renew(flow)
+            system = Linearised(store.whole, slope, store.sample)
             for row in rows:
                 found, reached = system.solve(one_row(right, row).astype(float), tol, transposed)
                 out[row] = found if reached else np.nan

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..demand import Cost, Trips
 from ..equilibrium import TravelerClass, equilibrium
+from ..equilibrium.assign import MEMORY
 from ..errors import InputError, SolveError
 from ..load.block import Block
 from ..load.choices import Choices
@@ -110,6 +111,7 @@ def fit_trips(
     link_cost: LinkCost | None = None,
     weight: Float[ArrayLike, "*pairs"] = 1.0,
     max_steps: int = 30,
+    memory: float = MEMORY,
     solver: AbstractSolver | None = None,
     skip_unreachable: bool = False,
     progress: Callable[[int, float], None] | None = None,
@@ -122,6 +124,7 @@ def fit_trips(
         prior_weight: How much the prior counts beside the counts. At 1 it is trusted as much.
         link_cost, weight: For an equilibrium in which travelers pay `cost + weight · link_cost`.
         max_steps: The most steps through the equilibrium, each of which solves one.
+        memory: The equilibrium's.
         progress: Called with each such step's number and RMSE.
     """
     if callable(cost):
@@ -148,7 +151,9 @@ def fit_trips(
 
         def flow_of(volume: ArrayLike, start: np.ndarray | None) -> Array:
             own = TravelerClass(h, dataclasses.replace(prior, volume=volume), cost, weight)  # type: ignore[arg-type]
-            return equilibrium(net, link_cost, classes=[own], init=start, **options).flow  # type: ignore[arg-type]
+            return equilibrium(
+                net, link_cost, classes=[own], init=start, memory=memory, **options
+            ).flow  # type: ignore[arg-type]
 
         with jax.enable_x64():
             before = np.asarray(flow_of(volume, None), float)

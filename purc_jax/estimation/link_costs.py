@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from .._jax.processes import Team
 from ..demand import LinearCost, Routes
 from ..errors import InputError, SolveError
 from ..load.choices import Choices
@@ -39,22 +40,23 @@ def fit_link_costs(
     routes: Routes,
     shrinkage: float | None,
     solver: AbstractSolver,
+    team: Team,
 ) -> Fit:
     if shrinkage is not None and not 0 < shrinkage < np.inf:
         raise InputError(f"link_costs must be True or a positive shrinkage, not {shrinkage}")
     deviation, scores = np.zeros(net.num_links), {}
     if shrinkage is None:
         is_held = routes.folds(4) == 0
-        with _Deviations(net, cost[~is_held], h, routes[~is_held], solver) as own:
+        with _Deviations(net, cost[~is_held], h, routes[~is_held], solver, team) as own:
             for trial in SHRINKAGES:
                 found = own.minimise(deviation, trial)
-                held = _plus(cost[is_held], found), h, routes[is_held], own.weight, solver
+                held = _plus(cost[is_held], found), h, routes[is_held], own.weight, solver, team
                 scores[trial] = scores_of(net, *held).brier
                 if shrinkage and scores[trial] > scores[shrinkage] * (1 - LEAST_GAIN):
                     break
                 shrinkage, deviation = trial, found
     assert shrinkage is not None
-    with _Deviations(net, cost, h, routes, solver) as own:
+    with _Deviations(net, cost, h, routes, solver, team) as own:
         deviation = own.minimise(deviation, shrinkage)
         negative = int((least_costs(_plus(cost, deviation))[0] < -1e-9 * own.span).sum())
         circulating = circulating_share(own.choices) if negative else 0.0
@@ -76,10 +78,11 @@ class _Deviations:
         h: AbstractPerturbation,
         routes: Routes,
         solver: AbstractSolver,
+        team: Team,
     ) -> None:
         shares = shares_of(routes)
         travelers, self.which = distinct_travelers(net, cost, h, routes.od)
-        self.choices = Choices(travelers, solver, keep=True)
+        self.choices = Choices(travelers, solver, keep="factors", team=team)
         self.volume = np.bincount(self.which, shares)
         self.observed = shares @ routes.matrix(net)
 

@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float
 
+from .._jax.processes import Team
 from ..demand import Routes
 from ..network import Network
 from ..perturbations import AbstractPerturbation
@@ -34,6 +36,7 @@ def estimate(
     solver: AbstractSolver | None = None,
     throw: bool = True,
     progress: Progress | None = None,
+    mesh: Mesh | None = None,
 ) -> Fit:
     """Fit `cost = features @ params + offset` to observed routes. It always works in float64.
 
@@ -61,6 +64,7 @@ def estimate(
         throw: Whether to raise if the steps run out, or the data do not determine a parameter. If
             not, see `Fit.converged` and `Fit.marks`.
         progress: Called with each step's number and that promised fall.
+        mesh: Splits the travelers over the processes that own its devices.
 
     Raises:
         IdentificationError: Features are collinear, unidentified, or predict the routes perfectly.
@@ -70,10 +74,11 @@ def estimate(
     if isinstance(h, str):
         family, scale = family_and_scale(h)
         h = FAMILIES[family](floored(Columns.of(net).scale(scale), net))
-    objective = Objective(net, model.design, model.offset, h, routes, solver)
-    fit = model.fit(objective, routes.person, init, tol, max_steps, throw, progress)
-    fit = replace(fit, family=family, scale=scale)
-    if link_costs is False:
-        return fit
-    shrinkage = None if link_costs is True else link_costs
-    return fit_link_costs(fit, net, model.cost(fit.params), h, routes, shrinkage, solver)
+    with (team := Team(mesh)).together():
+        objective = Objective(net, model.design, model.offset, h, routes, solver, team)
+        fit = model.fit(objective, routes.person, init, tol, max_steps, throw, progress)
+        fit = replace(fit, family=family, scale=scale)
+        if link_costs is False:
+            return fit
+        shrinkage = None if link_costs is True else link_costs
+        return fit_link_costs(fit, net, model.cost(fit.params), h, routes, shrinkage, solver, team)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._jax.processes import Team
 from .._jax.programs import run
 from ..demand import Routes, Trips
 from ..errors import InputError
@@ -45,6 +46,7 @@ class Objective:
         h: AbstractPerturbation,
         routes: Routes,
         solver: AbstractSolver,
+        team: Team,
     ) -> None:
         self.offset = offset
         self.weight = shares_of(routes)
@@ -61,7 +63,9 @@ class Objective:
         self.predicted = np.zeros((len(first), len(design.unit)))
         trips = Trips(routes.od[first], np.bincount(self.which, self.weight))
         with jax.enable_x64():
-            self.choices = Choices(Travelers.build(net, self.offset, h, trips), solver, keep=True)
+            travelers = Travelers.build(net, self.offset, h, trips)
+        team.require_same("routes", (uses.row, uses.col, self.weight))
+        self.choices = Choices(travelers, solver, keep="flows", team=team)
         self.volume, self.spans = trips.volume, spans_of(self.choices.travelers)
         self.span = float(np.median(self.spans[: net.plain.num_links]))
 
@@ -89,6 +93,7 @@ class Objective:
 
         self.set_params(params)
         self.choices.visit(predict)
+        self.choices.share(self.predicted)
         self.choices.raise_failures(self.which)
         observed = self.weight @ self.observed
         loss = observed @ params + self.paid - self.volume @ self.choices.pairs.value

@@ -10,9 +10,11 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float
 
 from .._jax.parameters import parameter
+from .._jax.processes import Team
 from ..demand import Routes
 from ..errors import InputError
 from ..load.block import Block
@@ -52,6 +54,7 @@ def estimate_shape(
     solver: AbstractSolver | None = None,
     throw: bool = True,
     progress: Progress | None = None,
+    mesh: Mesh | None = None,
 ) -> Fit:
     """Fit costs and a convex `Polynomial` of this scale. The other arguments are `estimate`'s.
 
@@ -83,22 +86,13 @@ def estimate_shape(
     values = floored(Columns.of(net).scale(scale), net) if isinstance(scale, str) else scale
     with jax.enable_x64():
         h = Polynomial(parameter(values), parameter(np.zeros(len(rows))))
-    objective = _ShapeObjective(model, h, routes[trips], checked_solver(solver))
-    fit = model.fit(objective, pair[trips], init, tol, max_steps, throw, progress)
-
-    is_vague = fit.standard_errors > VAGUE * np.maximum(np.abs(fit.params), 1)
-    gammas = slice(-len(rows), None)
-    is_vague[: gammas.start] = False
-    if is_vague.any():
-        # Errors grow with the estimate, so a low one would have too small an error. They are taken
-        # at the interval's far end instead.
-        toward = np.nan_to_num(fit.covariance[:, gammas], posinf=0) @ rows[-1]
-        far = fit.params + Z_95 * toward / np.sqrt(toward[gammas] @ rows[-1] or np.inf)
-        there = model.fit(objective, pair[trips], far, tol, 0, False, None).covariance
-        if np.inf > np.trace(there[gammas, gammas]) > np.trace(fit.covariance[gammas, gammas]):
-            fit = replace(
-                fit, covariance=np.where(np.isfinite(fit.covariance), there, fit.covariance)
-            )
+    with (team := Team(mesh)).together():
+        objective = _ShapeObjective(model, h, routes[trips], checked_solver(solver), team)
+        fit = model.fit(objective, pair[trips], init, tol, max_steps, throw, progress)
+        is_vague = fit.standard_errors > VAGUE * np.maximum(np.abs(fit.params), 1)
+        is_vague[: -len(rows)] = False
+        if is_vague.any():
+            fit = _with_far_errors(fit, model, objective, pair[trips], rows[-1])
     marks = [
         ", ".join(filter(None, [mark, Mark.VAGUE * bool(vague and np.isfinite(error))]))
         for mark, vague, error in zip(fit.marks, is_vague, fit.standard_errors, strict=True)
@@ -106,15 +100,33 @@ def estimate_shape(
     return replace(fit, marks=tuple(marks), family="polynomial", scale=text, degree=degree)
 
 
+def _with_far_errors(
+    fit: Fit, model: Specification, objective: Objective, pair: np.ndarray, curving: np.ndarray
+) -> Fit:
+    """Errors grow with the estimate, so they are taken at the interval's far end."""
+    gammas = slice(-len(curving), None)
+    toward = np.nan_to_num(fit.covariance[:, gammas], posinf=0) @ curving
+    far = fit.params + Z_95 * toward / np.sqrt(toward[gammas] @ curving or np.inf)
+    there = model.fit(objective, pair, far, 0.0, 0, False, None).covariance
+    if not np.inf > np.trace(there[gammas, gammas]) > np.trace(fit.covariance[gammas, gammas]):
+        return fit
+    return replace(fit, covariance=np.where(np.isfinite(fit.covariance), there, fit.covariance))
+
+
 class _ShapeObjective(Objective):
     """Each `γ_l` is one more feature, whose term on an entry is `scale · xˡ/l`."""
 
     def __init__(
-        self, model: Specification, h: Polynomial, routes: Routes, solver: AbstractSolver
+        self,
+        model: Specification,
+        h: Polynomial,
+        routes: Routes,
+        solver: AbstractSolver,
+        team: Team,
     ) -> None:
         from scipy.sparse import csr_array
 
-        super().__init__(model.net, model.design, model.offset, h, routes, solver)
+        super().__init__(model.net, model.design, model.offset, h, routes, solver, team)
         self.count, self.h = len(model.design.unit), self.choices.travelers.h
         self.scale = np.broadcast_to(self.h.scale, model.net.num_links)  # type: ignore[attr-defined]
         self.powers = np.arange(3, len(h.coefficients) + 3)

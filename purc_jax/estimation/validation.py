@@ -4,8 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Float, Int
 
+from .._jax.processes import Team
 from ..demand import Cost, LinearCost, Routes
 from ..errors import InputError
 from ..load.block import Block
@@ -33,6 +35,7 @@ def validate(
     weight: Float[ArrayLike, " links"] | None = None,
     shortest: Float[ArrayLike, " links"] | None = None,
     solver: AbstractSolver | None = None,
+    mesh: Mesh | None = None,
 ) -> Validation:
     """Score each route against its traveler's predicted flow. Memory follows the routes' size.
 
@@ -41,9 +44,11 @@ def validate(
         weight: How much each link counts, such as its length. By default all count alike.
         shortest: What the shortest path is shortest by. By default the `weight` if that is given,
             and else the mean cost. Paths that tie share the trip.
+        mesh: Splits the travelers over the processes that own its devices.
     """
     own, solver = per_link(net, weight, "weight"), checked_solver(solver)
-    found = scores_of(net, cost, h, routes, own, solver)
+    with (team := Team(mesh)).together():
+        found = scores_of(net, cost, h, routes, own, solver, team)
     usual = _mean(cost)
     if shortest is None and weight is None:
         by = np.maximum(usual, 0)
@@ -51,9 +56,9 @@ def validate(
         by = np.where(
             usual < np.inf, own if shortest is None else per_link(net, shortest, "shortest"), np.inf
         )
-    return Validation(
-        **vars(found), shortest=scores_of(net, by, sharp_perturbation(net, by), routes, own, solver)
-    )
+    with team.together():
+        yardstick = scores_of(net, by, sharp_perturbation(net, by), routes, own, solver, team)
+    return Validation(**vars(found), shortest=yardstick)
 
 
 def cross_validate(
@@ -65,6 +70,7 @@ def cross_validate(
     weight: Float[ArrayLike, " links"] | None = None,
     shortest: Float[ArrayLike, " links"] | None = None,
     solver: AbstractSolver | None = None,
+    mesh: Mesh | None = None,
 ) -> Validation:
     """`validate`, with each trip predicted by a model that was fitted without its fold.
 
@@ -86,7 +92,16 @@ def cross_validate(
             cost, h = found
             cost = cost[held] if isinstance(cost, LinearCost) or np.ndim(cost) == 2 else cost  # type: ignore[index]
         parts.append(
-            validate(net, cost, h, routes[held], weight=weight, shortest=shortest, solver=solver)
+            validate(
+                net,
+                cost,
+                h,
+                routes[held],
+                weight=weight,
+                shortest=shortest,
+                solver=solver,
+                mesh=mesh,
+            )
         )
     together = _joined([part.shortest for part in parts], trips)
     return Validation(**vars(_joined(parts, trips)), shortest=together, folds=tuple(parts))
@@ -135,6 +150,7 @@ def scores_of(
     routes: Routes,
     weight: Float[np.ndarray, " links"],
     solver: AbstractSolver,
+    team: Team,
 ) -> Scores:
     if not isinstance(routes, Routes):
         raise InputError(f"routes must be purc.Routes, not {type(routes).__name__}")
@@ -142,6 +158,7 @@ def scores_of(
     size = uses @ weight
     if not (volume * size).any():
         raise InputError("no route has a weight, and a link with a weight, to be scored by")
+    team.require_same("routes", (uses.indptr, uses.indices, volume))
     travelers, which = distinct_travelers(net, cost, h, routes.od)
     order, totals = np.argsort(which, kind="stable"), np.bincount(which, volume)
     starts, links = (
@@ -176,10 +193,23 @@ def scores_of(
         predicted[:] += found[0]
         worst[:] = _worst(worst + found[1])
 
-    with Choices(travelers, solver) as choices:
+    with Choices(travelers, solver, team=team) as choices:
         choices.visit(score, collect)
         choices.raise_failures(which)
-    return Scores(by_trip, predicted[:links], (volume @ uses)[:links], tuple(worst))
+    for scores in by_trip[:4]:
+        scores[:] = team.sum(scores)
+    everyone = _worst(_from_all(team, worst))
+    return Scores(by_trip, team.sum(predicted)[:links], (volume @ uses)[:links], everyone)
+
+
+def _from_all(team: Team, own: list[BadTrip]) -> list[BadTrip]:
+    """Each trip travels as a row of numbers: its own two, then its links, and their flows."""
+    rows = [np.concatenate([bad[:2], bad.link, bad.flow]) for bad in own]
+    found = []
+    for row in team.gather(rows):
+        link, flow = row[2:].reshape(2, -1)
+        found.append(BadTrip(int(row[0]), row[1], link.astype(np.uint32), flow))
+    return found
 
 
 def _block_scores(

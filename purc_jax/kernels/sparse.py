@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compile import offsets
+from .compile import kernel, offsets
 
 
 class SparseFlows(NamedTuple):
@@ -30,6 +30,16 @@ def compress(dense: np.ndarray) -> SparseFlows:
     start = np.searchsorted(position, width * np.arange(count + 1))
     row, link = np.divmod(position, width)
     return SparseFlows(start, link.astype(np.uint32), dense[row, link].astype(np.float64))
+
+
+@kernel
+def add_by_link(
+    total: np.ndarray, start: np.ndarray, link: np.ndarray, values: np.ndarray, weight: np.ndarray
+) -> None:
+    """Add each entry's value, times its traveler's weight, to its link's total."""
+    for traveler in range(len(start) - 1):
+        for entry in range(start[traveler], start[traveler + 1]):
+            total[link[entry]] += weight[traveler] * values[entry]
 
 
 def owners(start: np.ndarray) -> np.ndarray:

@@ -38,6 +38,11 @@ class Block:
         """Each entry's row in the whole table."""
         return owners(self.flows.start) + self.rows.start
 
+    @property
+    def nbytes(self) -> int:
+        factors = 0 if self._circuits is None else self._circuits.nbytes
+        return self.link.nbytes + self.flow.nbytes + self.conductance.nbytes + factors
+
     def at_entries(self, per_pair: Values) -> np.ndarray:
         """Each entry's value of an array over the whole table."""
         return np.repeat(per_pair[self.rows], np.diff(self.flows.start), axis=0)

@@ -1,17 +1,19 @@
 """What the travelers of a table choose: the one owner of their sparse flows and factors."""
 
 from collections.abc import Callable
-from typing import Self, TypeVar
+from dataclasses import dataclass
+from typing import Literal, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.elementwise import Values
 from .._jax.parameters import take
+from .._jax.processes import Team
 from .._jax.programs import run
 from .._jax.rows import as_row, map_arrays, over_rows
 from ..errors import Status
-from ..kernels.sparse import SparseFlows, compress, owners
+from ..kernels.sparse import SparseFlows, add_by_link, compress, owners
 from ..kernels.threads import largest_block, parallel_each
 from ..perturbations import AbstractPerturbation
 from ..solve.derivative import conductance
@@ -27,27 +29,50 @@ from .block import Block
 from .travelers import Costs, PerPair, Travelers
 
 Result = TypeVar("Result")
+Keep = Literal["nothing", "starts", "flows", "factors"]
+
+# Bytes for each link that a traveler uses: a warm start, a block, and a block that has responded.
+ENTRY_BYTES: dict[Keep, int] = {"nothing": 0, "starts": 8, "flows": 20, "factors": 80}
 
 TASKS = 64  # that a table should be cut into, to keep many cores busy
 LARGEST_BLOCK = 256  # travelers; a call from Python is then under 1% of the block's time
 SMALLEST_BLOCK_ENTRIES = 2**13  # travelers times links, below which that call dominates
 
 
+@dataclass
+class Room:
+    """The bytes that one or more `Choices` may still keep."""
+
+    free: float = np.inf
+
+
 class Choices:
     """Travelers solved on the host, a block at a time and when first needed.
 
-    With `keep`, blocks stay for later visits, and as warm starts after `set_costs`. Otherwise
-    memory holds a block a thread. A `with` statement frees them even if a traceback outlives it.
+    `keep` says what outlasts a visit, as far as it fits in the `room`. The rest is solved again.
+    A `with` statement frees it even if a traceback outlives it. In a `team`, each process visits
+    and keeps its own blocks, and all get the sums.
 
     Attributes:
         travelers: As given, in NumPy arrays.
         pairs: Each traveler's value and status, once a visit has solved them.
+        entries: The links that they used when last solved, summed over the travelers.
+        has_room: Whether all of that was kept.
         on_solved: Called with the number of travelers so far, as a visit solves them.
     """
 
-    def __init__(self, travelers: Travelers, solver: AbstractSolver, *, keep: bool = False) -> None:
+    def __init__(
+        self,
+        travelers: Travelers,
+        solver: AbstractSolver,
+        *,
+        keep: Keep = "nothing",
+        room: Room | None = None,
+        team: Team | None = None,
+    ) -> None:
         self.travelers = map_arrays(np.asarray, travelers)
-        self._solver, self._keep = solver, keep
+        self._solver, self._keep, self._room = solver, keep, room or Room()
+        self.team = team or Team()
         graph, count = travelers.graph, len(travelers)
         self.pairs = PerPair(*np.zeros((2, count)), *np.zeros((2, count), np.int32))
         self.set_perturbation(self.travelers.h)
@@ -57,10 +82,15 @@ class Choices:
         size = min(max(size, SMALLEST_BLOCK_ENTRIES // graph.num_links), LARGEST_BLOCK)
         size += -size % chunk_size(graph)
         self.slices = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+        self.slices = self.slices[self.team.rank :: self.team.size]
+        self._is_own = np.arange(count) // size % self.team.size == self.team.rank
+        self.travelers.require_same(self.team)
         self._notice = Notice(solver, graph)
+        self.entries, self.has_room, self._has_dropped = 0, True, False
         self.on_solved: Callable[[int], object] = lambda _: None
         self._blocks: dict[int, Block] = {}
         self._earlier: dict[int, SparseFlows] = {}
+        self._taken: dict[int, int] = {}
         self.set_costs(self.travelers.cost)
 
     def __enter__(self) -> Self:
@@ -69,6 +99,8 @@ class Choices:
     def __exit__(self, *_: object) -> None:
         self._blocks.clear()
         self._earlier.clear()
+        self._room.free += sum(self._taken.values())
+        self._taken.clear()
 
     def set_perturbation(self, h: AbstractPerturbation) -> None:
         """Change its parameters, which are NumPy's, together with a call of `set_costs`."""
@@ -86,6 +118,7 @@ class Choices:
         self._coefficients = np.broadcast_to(costs.coefficients, (count, len(self._features)))
         self._earlier |= {start: block.flows for start, block in self._blocks.items()}
         self._blocks.clear()
+        self._is_solved = False
 
     def adopt(self, rows: slice, flows: SparseFlows, conductance: np.ndarray) -> None:
         """Take one of `slices` as solved."""
@@ -95,33 +128,65 @@ class Choices:
         self, task: Callable[[Block], Result], collect: Callable[[Result], object] = lambda _: None
     ) -> None:
         """Run `task` on every block, on all threads. `collect` gets the results in order."""
+        entries, room = 0, self._room
 
-        def serve(rows: slice) -> tuple[Result, int | None]:
-            kept = self._blocks.pop(rows.start, None)
-            block = kept or self._solve(rows)
-            if self._keep:
-                self._blocks[rows.start] = block
-            return task(block), None if kept else rows.stop
+        def serve(rows: slice) -> tuple[Result, Block]:
+            block = self._blocks.pop(rows.start, None) or self._solve(rows)
+            return task(block), block
 
-        def gather(found: tuple[Result, int | None]) -> None:
-            collect(found[0])
-            if found[1] is not None:
-                self.on_solved(found[1])
+        def gather(found: tuple[Result, Block]) -> None:
+            """In order, so that what is kept does not depend on the threads."""
+            nonlocal entries
+            result, block = found
+            collect(result)
+            entries += len(block.link)
+            room.free += self._taken.pop(block.rows.start, 0)
+            size = len(block.link) * ENTRY_BYTES[self._keep]
+            size = max(size, block.nbytes) if self._keep == "factors" else size
+            if size <= room.free:
+                self._store(block)
+                self._taken[block.rows.start] = size
+                room.free -= size
+            else:
+                self._has_dropped = True
+            if not self._is_solved:
+                self.on_solved(block.rows.stop)
 
         parallel_each(serve, self.slices, gather)
+        if not self._is_solved:
+            self.share(*self.pairs)
+            self.entries, dropped = self.team.sum(np.array([entries, self._has_dropped]))
+            self.has_room, self._has_dropped, self._is_solved = not dropped, False, True
+
+    def _store(self, block: Block) -> None:
+        if self._keep == "factors":
+            self._blocks[block.rows.start] = block
+        elif self._keep == "flows":
+            self.adopt(block.rows, block.flows, block.conductance)
+        elif self._keep == "starts":
+            self._earlier[block.rows.start] = block.flows._replace(flow=block.flow.astype("f4"))
+
+    def share(self, *per_pair: Values) -> None:
+        """Fill in, in place, the rows that the other processes' tasks have written."""
+        for values in map(np.asarray, per_pair if self.team.size > 1 else ()):
+            values[~self._is_own] = 0
+            values[:] = self.team.sum(values)
 
     def sum(self, term: Callable[[Block], np.ndarray], *shape: int) -> np.ndarray:
         total = np.zeros(shape)
         self.visit(term, total.__iadd__)
-        return total
+        return self.team.sum(total)
 
     def link_totals(self, of_entries: Callable[[Block], np.ndarray], weight: Values) -> np.ndarray:
         """Each link's sum over its travelers, who count `weight` times each."""
+        total, weight = np.zeros(self.travelers.graph.num_links), np.array(weight, float)
 
-        def term(block: Block) -> np.ndarray:
-            return block.by_link(of_entries(block) * block.at_entries(weight))
+        def add(found: tuple[Block, np.ndarray]) -> None:
+            block, values = found
+            add_by_link(total, block.flows.start, block.link, values, weight[block.rows])
 
-        return self.sum(term, self.travelers.graph.num_links)
+        self.visit(lambda block: (block, of_entries(block)), add)
+        return self.team.sum(total)
 
     def raise_failures(
         self, which: np.ndarray | None = None, skip_unreachable: bool = False
@@ -145,10 +210,9 @@ class Choices:
         flows, slope = compress(np.zeros((len(od), 1))), np.zeros(0)
         if self._kernel is not None:
             cost = self._row[rows], self._offset, self._features, self._coefficients[rows]
-            ends, guess = (
-                (od.origin, od.destination, np.ones(len(od))),
-                self._earlier.pop(rows.start, None),
-            )
+            ends = od.origin, od.destination, np.ones(len(od))
+            if (guess := self._earlier.pop(rows.start, None)) is not None:
+                guess = guess._replace(flow=np.asarray(guess.flow, float))
             flows, found = self._kernel.solve(rows, ends, cost, guess)
             pairs.value[:], pairs.residual[:], pairs.status[:] = (
                 found.value,

@@ -15,7 +15,6 @@ from .block import Block
 from .choices import Choices
 from .travelers import Travelers
 
-SAVED_ENTRIES = 2**24  # 335 MB at most. Blocks that find no room are solved again.
 LINKS_IN_USE = 10  # times the root of the links: twice what the benchmark's fitted costs need
 WORDS = 5  # of 32 bits in an entry: flow, conductance and link. As integers they have no tangent.
 
@@ -28,10 +27,10 @@ class Saved(NamedTuple):
     count: Int[Values, " pairs"]  # type: ignore[assignment]
 
     @staticmethod
-    def shapes(travelers: Travelers, are_sparse: bool) -> "Saved":
+    def shapes(travelers: Travelers, are_sparse: bool, memory: float) -> "Saved":
         links = travelers.graph.num_links
         each = min(int(LINKS_IN_USE * links**0.5), links) if are_sparse else links
-        room = min(len(travelers) * each, SAVED_ENTRIES)
+        room = int(min(len(travelers) * each, memory / (4 * WORDS)))
         pool = Pooled((WORDS * (room + room % 2),), jnp.uint32)
         return Saved._make([pool, *[shaped(jnp.int32, len(travelers))] * 2])
 

@@ -19,7 +19,7 @@ from ..perturbations import AbstractPerturbation
 from ..solvers import AbstractSolver, checked_solver
 from ..solvers.failures import guard
 from .dense import Totals
-from .totals import sharded_totals, totals
+from .totals import totals
 from .travelers import Travelers
 
 
@@ -82,7 +82,7 @@ def load_report(
     """`load`, with each pair's value and status. With `throw=False` failed pairs load nothing."""
     travelers, solver = Travelers.build(net, cost, h, trips), checked_solver(solver)
     od, volume = travelers.od, travelers.volume
-    found = totals(travelers, solver) if mesh is None else sharded_totals(travelers, solver, mesh)
+    found = totals(travelers, solver, mesh=mesh)
     skipped = _skipped_volumes(od, volume, found.pairs.status)
     report = LoadReport(found.flow, found.pairs.value, found.pairs.status, *skipped)
     if not throw:
@@ -104,10 +104,12 @@ def skim(
     attributes: Mapping[str, Float[ArrayLike, " links"]] | None = None,
     *,
     solver: AbstractSolver | None = None,
+    mesh: Mesh | None = None,
 ) -> dict[str, Float[Array, " pairs"]]:
     """Each pair's `"value"`, and the expected sum along its route of each of `attributes`.
 
     An unreachable pair has value +inf and NaN attributes, and an intrazonal one zeros.
+    A `mesh` splits the pairs over its devices, as in `load`.
     """
     travelers, attributes = Travelers.one_each(net, cost, h, ods), attributes or {}
     for name, values in attributes.items():
@@ -116,7 +118,7 @@ def skim(
                 f"attribute '{name}' needs one entry a link, and a name other than 'value'"
             )
     columns = [converted(values, travelers.volume.dtype) for values in attributes.values()]
-    found = totals(travelers, checked_solver(solver), _stacked(columns) if columns else None)
+    found = totals(travelers, checked_solver(solver), _stacked(columns) if columns else None, mesh)
     failures = found.pairs.failures(travelers.od, travelers.volume, skip_unreachable=True)
     skims = guard(net.graph, failures, [found.pairs.value, *_unless_unreachable(found)])
     return dict(zip(["value", *attributes], skims, strict=True))

@@ -13,6 +13,7 @@ from .._jax.batching import Context, Method, batch_call
 from .._jax.elementwise import Values
 from .._jax.host import shaped
 from .._jax.parameters import is_traced, unchanged
+from .._jax.processes import Team
 from .._jax.programs import jit
 from .._jax.rows import one_by_one, one_row
 from ..perturbations import Entropy
@@ -25,19 +26,41 @@ from .derivative import SPARSE_CHANGE, Inputs, Outputs, Point, dense_change, ser
 from .saved import Saved
 from .travelers import PerPair, Travelers
 
+SAVED_BYTES = 335e6  # for a derivative. Blocks that find no room are solved again.
+
 
 def totals(
     travelers: Travelers,
     solver: AbstractSolver,
     attributes: Float[Array, "links attributes"] | None = None,
+    mesh: Mesh | None = None,
+    memory: float = np.inf,
 ) -> Totals:
-    """Differentiable to any order. Intrazonal trips, and those that fail, add nothing."""
+    """Differentiable to any order. Intrazonal trips, and those that fail, add nothing.
+
+    A `mesh` deals the pairs out over its devices, and each gets the whole result.
+    """
     none = np.zeros((travelers.graph.num_links, 0), travelers.volume.dtype)
     inputs = Inputs(travelers, none if attributes is None else attributes)
-    return _totals(solver, inputs, save=False)[0]
+    memory = min(memory, SAVED_BYTES)
+    if mesh is None:
+        return _totals(solver, inputs, memory, save=False)[0]
+    team = Team(mesh)
+    if not is_traced(inputs):
+        travelers.require_same(team)
+    if jax.sharding.get_abstract_mesh().empty:
+        mesh = Mesh(mesh.devices, mesh.axis_names)
+    on_this_cpu = all(d.platform == "cpu" for d in mesh.devices.flat) and not mesh.is_multi_process
+    if on_this_cpu and not is_traced(inputs):
+        # The host's threads use the same cores, and unlike a program they stop at Ctrl-C.
+        found = _totals(solver, inputs, memory, save=False)[0]
+        return jax.device_put(found, NamedSharding(mesh, PartitionSpec()))
+    return _on_mesh(inputs, solver, mesh, memory)
 
 
-def _totals(solver: AbstractSolver, inputs: Inputs, save: bool) -> tuple[Totals, Saved | None]:
+def _totals(
+    solver: AbstractSolver, inputs: Inputs, memory: float, save: bool
+) -> tuple[Totals, Saved | None]:
     (travelers, attributes), dtype = inputs, inputs.travelers.volume.dtype
     shapes = Totals(
         shaped(dtype, travelers.graph.num_links),
@@ -45,17 +68,17 @@ def _totals(solver: AbstractSolver, inputs: Inputs, save: bool) -> tuple[Totals,
         PerPair.shapes(dtype, len(travelers)),
     )
     are_sparse = not isinstance(travelers.h, Entropy)
-    saved = Saved.shapes(travelers, are_sparse) if save else None
+    saved = Saved.shapes(travelers, are_sparse, memory) if save else None
     method = Method(
-        _dense_rows, _fill_rows, "eager" if _is_pure_jax(solver) else "cpu", _totals_jvp
+        _dense_rows, _fill_rows, "cpu outside jit" if _is_pure_jax(solver) else "cpu", _totals_jvp
     )
-    return batch_call(method, (shapes, saved), solver, inputs, save)
+    return batch_call(method, (shapes, saved), solver, inputs, memory, save)
 
 
 def _totals_jvp(args: tuple, changes: tuple) -> tuple[tuple[Totals, Saved | None], PyTree]:
-    (solver, inputs, save), change = args, changes[1]
+    (solver, inputs, memory, save), change = args, changes[1]
     is_sparse = serves(inputs.travelers.h, change.travelers.h) and not _is_pure_jax(solver)
-    found, saved = _totals(solver, inputs, save or is_sparse)
+    found, saved = _totals(solver, inputs, memory, save or is_sparse)
     point = Point(solver, inputs, saved)
     if is_sparse:
         shapes = Outputs(found.flow, found.sums, found.pairs.value)
@@ -72,7 +95,7 @@ def _is_pure_jax(solver: AbstractSolver) -> bool:
 
 
 def _dense_rows(
-    context: Context, solver: AbstractSolver, inputs: Inputs, _save: bool
+    context: Context, solver: AbstractSolver, inputs: Inputs, *_: object
 ) -> tuple[Totals, Saved | None]:
     entries = None if context.platform == "cpu" else ACCELERATOR_ENTRIES
     found = one_by_one(partial(dense_totals, solver=solver, entries=entries), context.size, *inputs)
@@ -84,6 +107,7 @@ def _fill_rows(
     out: tuple[Totals, Saved | None],
     solver: AbstractSolver,
     inputs: Inputs,
+    _memory: float,
     save: bool,
 ) -> None:
     used, save = 0, save and any(context.wanted[1])
@@ -120,31 +144,24 @@ def _fill(
     return used
 
 
-def sharded_totals(travelers: Travelers, solver: AbstractSolver, mesh: Mesh) -> Totals:
-    """`totals`, with the pairs dealt out over all devices of a mesh. Each gets the whole result."""
-    if jax.sharding.get_abstract_mesh().empty:
-        mesh = Mesh(mesh.devices, mesh.axis_names)
-    on_this_cpu = all(d.platform == "cpu" for d in mesh.devices.flat) and not mesh.is_multi_process
-    if on_this_cpu and not is_traced(travelers):
-        # The host's threads use the same cores, and unlike a program they stop at Ctrl-C.
-        return jax.device_put(totals(travelers, solver), NamedSharding(mesh, PartitionSpec()))
-    return _on_mesh(travelers, solver, mesh)
-
-
 @jit
-def _on_mesh(travelers: Travelers, solver: AbstractSolver, mesh: Mesh) -> Totals:
-    axes, count = mesh.axis_names, len(travelers)
+def _on_mesh(inputs: Inputs, solver: AbstractSolver, mesh: Mesh, memory: float) -> Totals:
+    axes, count = mesh.axis_names, len(inputs.travelers)
     share = -(-count // mesh.size)
-    arrays, static = eqx.partition(travelers, eqx.is_array)
+    arrays, static = eqx.partition(inputs, eqx.is_array)
 
-    def on_device(arrays: Travelers) -> Totals:
+    def gathered(own: Array) -> Array:
+        dealt = jax.lax.all_gather(own, axes, axis=1) if own.size else own.repeat(mesh.size, 0)
+        return dealt.reshape(share * mesh.size, *own.shape[1:])[:count]
+
+    def on_device(arrays: Inputs) -> Totals:
+        travelers, attributes = eqx.combine(arrays, static)
         # Dealing the pairs out in turn evens the devices' work.
-        hand = eqx.combine(arrays, static).map_pairs(
+        hand = travelers.map_pairs(
             lambda part: in_rows_of(mesh.size, share, part)[:, jax.lax.axis_index(axes)]
         )
-        flow, _, pairs = totals(hand, solver)
-        pairs = jax.tree.map(lambda part: jax.lax.all_gather(part, axes).T.ravel()[:count], pairs)
-        return Totals(jax.lax.psum(flow, axes), jnp.zeros((count, 0), flow.dtype), pairs)
+        flow, *by_pair = totals(hand, solver, attributes, memory=memory)
+        return Totals(jax.lax.psum(flow, axes), *jax.tree.map(gathered, by_pair))
 
     whole = PartitionSpec()
     return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from .._jax.elementwise import Values, as_float, converted, dot
 from .._jax.host import shaped
 from .._jax.parameters import cast, float_type, is_traced, unchanged
+from .._jax.processes import Team
 from .._jax.rows import map_arrays
 from ..demand import OD, Cost, LinearCost, Trips
 from ..errors import InputError, Status
@@ -130,6 +131,11 @@ class Travelers(eqx.Module):
 
     def __len__(self) -> int:
         return len(self.volume)
+
+    def require_same(self, team: Team) -> None:
+        team.require_same("networks", (self.graph.tail, self.graph.head))
+        team.require_same("trips", (self.od, self.volume))
+        team.require_same("costs or perturbations", (self.cost, self.h))
 
     def split(self) -> tuple["Travelers", "Travelers"]:
         """The arrays with an axis of pairs, and the rest. `eqx.combine` joins them again."""

@@ -63,7 +63,7 @@ def solve(
 def solve_problem(
     problem: Problem, guess: Guess | None, solver: AbstractSolver, throw: bool
 ) -> Solution:
-    method = Method(_solve_rows, _fill_rows, "eager", _solve_jvp)
+    method = Method(_solve_rows, _fill_rows, "cpu outside jit", _solve_jvp)
     if solver.first_try(problem.h):
         method = method._replace(use_host="always" if isinstance(solver, ActiveSet) else "cpu")
     shapes = solution_shapes(problem.graph, problem.cost.dtype)

@@ -95,7 +95,7 @@ def guard(graph: Graph, failures: Failures, results: Results) -> Results:
     if not is_traced(failures):
         raise_failures(graph, failures)
         return results
-    method = Method(_mark_failure, _raise_now, "eager")
+    method = Method(_mark_failure, _raise_now, "cpu outside jit")
     mark = batch_call(method, shaped(failures.residual.dtype), graph, fixed(failures))
     return marked(results, mark)
 

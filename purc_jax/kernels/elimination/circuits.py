@@ -50,6 +50,10 @@ class Circuits:
         f.pivot[-1] = 0.0  # or one traveler's NaN would reach the others through the ground
         self._factor = pattern.column_start, pattern.column_node[:fill].copy(), f.share, f.pivot
 
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in (self.tail, self.head, self.node, *self._factor))
+
     def respond(
         self, force: np.ndarray | float, inflow: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -58,9 +62,7 @@ class Circuits:
         if inflow is not None:
             potential[:-1] = inflow
         current = self.conductance * force
-        _subtract_inflow(self.tail, self.head, current, potential)
-        substitute(len(potential), *self._factor, potential, 0.0)
-        _add_ohmic(self.tail, self.head, self.conductance, potential, current)
+        _balance(self.tail, self.head, self.conductance, *self._factor, current, potential)
         return current, potential[:-1]
 
 
@@ -96,22 +98,22 @@ def _copy_nodes(
 
 
 @kernel
-def _subtract_inflow(
-    tail: np.ndarray, head: np.ndarray, current: np.ndarray, total: np.ndarray
-) -> None:
-    for edge in range(len(current)):
-        if tail[edge] != head[edge]:
-            total[head[edge]] -= current[edge]
-            total[tail[edge]] += current[edge]
-
-
-@kernel
-def _add_ohmic(
+def _balance(
     tail: np.ndarray,
     head: np.ndarray,
     conductance: np.ndarray,
-    potential: np.ndarray,
+    column_start: np.ndarray,
+    column_node: np.ndarray,
+    share: np.ndarray,
+    pivot: np.ndarray,
     current: np.ndarray,
+    potential: np.ndarray,
 ) -> None:
+    """`potential` comes as each node's inflow, and `current` as what the forces drive."""
+    for edge in range(len(current)):
+        if tail[edge] != head[edge]:
+            potential[head[edge]] -= current[edge]
+            potential[tail[edge]] += current[edge]
+    substitute(len(potential), column_start, column_node, share, pivot, potential, 0.0)
     for edge in range(len(current)):
         current[edge] += conductance[edge] * (potential[head[edge]] - potential[tail[edge]])

@@ -1,0 +1,75 @@
+"""How far to go in a direction.
+
+The equilibrium maximises a concave function of the link costs: the travelers' total value less
+`∫ flow d(cost)`. Steps that raise it converge from any start.
+"""
+
+import numpy as np
+
+from .congestion import ROWS_AT_ONCE, Congestion
+from .population import Population, Trial
+
+ARMIJO = 1e-4  # the textbook share of the promised gain that a step must deliver
+# Gauss-Legendre on [0, 1]; eight points are exact for a BPR function of power up to 15.
+_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(ROWS_AT_ONCE)) + [[1], [0]]) / 2  # noqa: RUF005
+
+
+def line_search(
+    population: Population,
+    best: Trial,
+    direction: np.ndarray,
+    length: float,
+    give: np.ndarray | None = None,
+    shortest: float = 1e-9,
+) -> tuple[Trial, float] | None:
+    """A better trial and its step's length. With each link's `give`, the step follows its cost."""
+    model = population.model
+    while length >= shortest:
+        flow = np.maximum(best.flow + length * direction, 0)
+        flow = flow if give is None else _along_costs(model, best, flow, give)
+        trial = population.at(flow.astype(model.dtype).astype(float))
+        trial = trial._replace(background=best.background)
+        with np.errstate(all="ignore"):
+            gain, promised, noise = _gain(model, best, trial)
+            parabola = np.nan_to_num(promised / (2 * (promised - gain)))
+        is_better = gain > ARMIJO * promised if promised > noise else trial.residual < best.residual
+        if is_better and not trial.has_failed:
+            return trial, length
+        length *= np.clip(parabola, 0.25, 0.5)
+    return None
+
+
+def _along_costs(model: Congestion, best: Trial, flow: np.ndarray, give: np.ndarray) -> np.ndarray:
+    """Move each link so that `flow + give · cost` changes as it would if the cost were linear.
+
+    Where a cost is steep, Newton's step predicts the cost far better than the flow.
+    """
+    change = flow - best.flow
+    wanted, enough = change * (1 + give * best.slope), 0.01 * np.abs(change) + 1e-6 * flow
+    for _ in range(30):
+        (cost,), (slope,) = model.cost_and_slope(flow[None])
+        with np.errstate(invalid="ignore"):
+            rise = np.where(np.isfinite(cost - best.cost), cost - best.cost, 0)
+        miss = flow - best.flow + give * rise - wanted
+        # The flow stays on its side of the last one, whichever way the cost curves.
+        moved = np.maximum(flow - miss / (1 + give * slope), 0)
+        moved = np.where((moved - best.flow) * change > 0, moved, (flow + best.flow) / 2)
+        if (np.abs(moved - flow) <= enough).all():
+            break
+        flow = moved
+    return flow
+
+
+def _gain(model: Congestion, old: Trial, new: Trial) -> tuple[float, float, float]:
+    """The objective's rise, the rise that its gradient promised, and the size of its rounding."""
+    value = size = 0.0
+    for group, before, after in zip(model.groups, old.pairs, new.pairs, strict=True):
+        share = np.where(before.status == 0, group.travelers.volume / group.weight, 0)
+        value += np.where(share > 0, share * (after.value - before.value), 0).sum()
+        size += np.where(share > 0, share * np.abs(before.value), 0).sum()
+
+    move, rise = new.flow - old.flow, np.nan_to_num(new.cost - old.cost, posinf=0)
+    flows = old.flow + _NODES[:, None] * move
+    integral = _WEIGHTS @ (flows * model.cost_and_slope(flows)[1] * move).sum(1)
+    gain = value + (old.background * rise).sum() - integral
+    return gain, (old.excess * rise).sum(), 100 * np.finfo(model.dtype).eps * size

@@ -1,0 +1,104 @@
+"""What an equilibrium keeps of its travelers, within the memory that it is given.
+
+Only the residual needs every pair. The Jacobian takes ten times the room of a warm start and is
+applied dozens of times a step, so for a large table it comes from a sample.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..load.choices import ENTRY_BYTES, Keep, Room
+from .congestion import Congestion
+from .population import Population, Resources
+from .sample import sample_of
+
+# These three are times the root of the number of links.
+USUAL_LINKS = 1.5  # that a pair uses; a first guess, until some have been solved
+USUAL_SAMPLE = 200  # pairs, with which a step gains about one digit
+LEAST_SAMPLE = 20  # pairs, with which it still gains something
+SAMPLE_SHARE = 0.65  # of the memory
+
+
+class Plan(NamedTuple):
+    """The sample's size, which is infinite for the whole table, and what it keeps."""
+
+    size: float
+    keep: Keep
+
+
+class Store:
+    """The `whole` table and its `sample`, which are one object if the table is small.
+
+    Otherwise `keep` says what the whole table keeps, in the room that the sample leaves.
+    """
+
+    whole: Population
+    sample: Population
+
+    def __init__(self, model: Congestion, resources: Resources, keep: Keep) -> None:
+        self._model, self._resources, self._keep = model, resources, keep
+        volumes = [group.response_weight for group in model.groups]
+        resources.team.require_same("trips", volumes)
+        resources.team.require_same("link costs or memory", (model.link_cost, resources.memory))
+        root = model.groups[0].travelers.graph.num_links ** 0.5
+        self._pairs, self._links_a_pair = sum(map(len, volumes)), USUAL_LINKS * root
+        self._least, self._usual = LEAST_SAMPLE * root, USUAL_SAMPLE * root
+        self._arrange(self._planned(self._links_a_pair), None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.whole.free()
+        self.sample.free()
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.sample is not self.whole
+
+    def is_outdated(self) -> bool:
+        """Whether the sample is to grow, or found no room when last solved and can be leaner."""
+        return self._planned(self._links_needed()) != self._plan
+
+    def renew(self, flow: np.ndarray) -> None:
+        """Replace an outdated sample. The new one faces the costs of `flow`."""
+        if self.is_outdated():
+            self._links_a_pair = self._links_needed()
+            self.sample.free()
+            self._arrange(
+                self._planned(self._links_a_pair), self.whole if self.is_sampled else None
+            )
+            self.whole.face(flow)
+            self.sample.face(flow)
+
+    def grow(self) -> bool:
+        """Have `renew` draw twice the sample, even if that has to be solved again and again."""
+        self._least = 2 * self._plan.size
+        return self.is_sampled
+
+    def _links_needed(self) -> float:
+        if all(own.has_room for own in self.sample.choices):
+            return self._links_a_pair
+        measured = sum(own.entries for own in self.sample.choices) / self.sample.count
+        return 1.25 * max(measured, self._links_a_pair)
+
+    def _planned(self, links_a_pair: float) -> Plan:
+        memory = self._resources.memory * self._resources.team.size
+        fitting = memory / (links_a_pair * ENTRY_BYTES["factors"])
+        if self._pairs <= max(min(2 * self._usual, fitting), 2 * self._least):
+            return Plan(np.inf, "factors" if self._pairs <= fitting else "flows")
+        size = max(min(self._usual, SAMPLE_SHARE * fitting), self._least)
+        return Plan(size, "factors" if size <= SAMPLE_SHARE * fitting else "flows")
+
+    def _arrange(self, plan: Plan, whole: Population | None) -> None:
+        self._plan, model, resources = plan, self._model, self._resources
+        if plan.size == np.inf:
+            if whole is not None:
+                whole.free()
+            room = Room(resources.memory)
+            self.whole = self.sample = Population(model, resources, plan.keep, room, "loading")
+            return
+        room, rest = (Room(share * resources.memory) for share in (SAMPLE_SHARE, 1 - SAMPLE_SHARE))
+        self.sample = Population(sample_of(model, plan.size), resources, plan.keep, room, "sample")
+        self.whole = whole or Population(model, resources, self._keep, rest, "loading")
