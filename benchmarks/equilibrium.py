@@ -1,4 +1,4 @@
-"""Equilibrium on the public networks, and against successive averages on Sioux Falls."""
+"""Equilibrium on the public networks, against successive averages and against AequilibraE."""
 
 import time
 
@@ -9,8 +9,9 @@ import purc_jax as purc
 from purc_jax.load.choices import Choices
 from purc_jax.load.travelers import Travelers
 
+from .peers import aequilibrae_assignment
 from .report import new_axes, save, show
-from .workload import path, peak_memory
+from .workload import path, peak_memory, seconds
 
 
 def problem(name: str) -> tuple:
@@ -32,7 +33,7 @@ def newton(args: tuple, tol: float) -> tuple[np.ndarray, np.ndarray]:
     net, link_cost, h, trips = args
     program = jax.jit(lambda c: purc.equilibrium(net, c, h, trips, tol=tol, progress=note).flow)
     compiled = program.lower(link_cost).compile()
-    for _ in range(2 if len(trips) < 1000 else 1):
+    for _ in range(2):
         trace.clear()
         start = time.perf_counter()
         compiled(link_cost).block_until_ready()
@@ -60,6 +61,16 @@ def successive_averages(args: tuple, tol: float) -> tuple[np.ndarray, np.ndarray
     return tuple(np.transpose(trace))
 
 
+def deterministic(args: tuple, gap: float) -> dict:
+    """Another model, with another measure of convergence: a yardstick and no race."""
+    net, link_cost, _, trips = args
+    assignment = aequilibrae_assignment(net, link_cost, trips, gap)
+    took, last = seconds(assignment.execute), assignment.report().iloc[-1]
+    flow = assignment.results()["PCE_tot"].sort_index().to_numpy()
+    row = {"aequilibrae_gap": float(last["rgap"]), "steps": int(last["iteration"]), "seconds": took}
+    return row | {"mean_cost": float(flow @ link_cost(flow) / trips.volume.sum())}
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     args = problem("sioux-falls")
@@ -73,7 +84,9 @@ def main() -> None:
     for name in ("sioux-falls", "anaheim", "winnipeg", "chicago-sketch"):
         t, residual = newton(problem(name), 1e-6 if name == "chicago-sketch" else 1e-8)
         row = {"network": name, "steps": len(t) - 1, "residual": residual[-1], "seconds": t[-1]}
+        row["seconds_to_1e-4"] = t[np.argmax(residual <= 1e-4)]
         rows.append(show(row | {"peak_gb": peak_memory() / 1e9}))
+    rows += [show(deterministic(problem("chicago-sketch"), gap)) for gap in (1e-4, 1e-6)]
     save("equilibrium", rows, axes)
 
 

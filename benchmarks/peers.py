@@ -1,6 +1,7 @@
 """The solvers that we compare with, behind one interface: each returns a row of flows a pair."""
 
 import multiprocessing
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -29,6 +30,38 @@ def micropurc_solver(net: purc.Network, scale: np.ndarray) -> Callable[..., np.n
     module = import_extra("micropurc", "benchmark")
     solver = module.PIQPFlowSolver(micropurc_network(net, scale[:, None]), scale)
     return lambda cost, ods: solver.solve_batch(np.array(cost), ods.origin, ods.destination)[0]
+
+
+def aequilibrae_assignment(net: purc.Network, bpr: purc.BPR, trips: purc.Trips, gap: float) -> Any:
+    """Bi-conjugate Frank-Wolfe on all cores, ready to `execute`. Zones are the first nodes."""
+    os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
+    paths = import_extra("aequilibrae.paths", "benchmark")
+    graph, zones = paths.Graph(), np.arange(1, len(net.zones) + 1)
+    columns = {"link_id": np.arange(net.num_links) + 1, "direction": 1}
+    columns |= {"a_node": net.tail + 1, "b_node": net.head + 1}
+    columns |= {name: np.asarray(values) for name, values in vars(bpr).items()}
+    columns["free_flow_time"] = np.maximum(columns["free_flow_time"], 1e-6)  # it refuses 0
+    graph.network = import_extra("pandas", "benchmark").DataFrame(columns)
+    graph.prepare_graph(zones)
+    graph.set_graph("free_flow_time")
+    graph.set_blocked_centroid_flows(bool(net.graph.no_through.any()))
+
+    matrix = import_extra("aequilibrae.matrix", "benchmark").AequilibraeMatrix()
+    matrix.create_empty(zones=len(zones), matrix_names=["trips"], memory_only=True)
+    matrix.index[:], matrix.matrices[:] = zones, 0
+    matrix.matrices[trips.od.origin, trips.od.destination, 0] = trips.volume
+    matrix.computational_view(["trips"])
+    cars, assignment = paths.TrafficClass("cars", graph, matrix), paths.TrafficAssignment()
+    cars.set_fixed_cost("fixed")
+    assignment.set_classes([cars])
+    assignment.set_vdf("BPR")
+    assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
+    assignment.set_capacity_field("capacity")
+    assignment.set_time_field("free_flow_time")
+    assignment.set_algorithm("bfw")
+    assignment.set_cores(purc.get_num_threads())
+    assignment.max_iter, assignment.rgap_target = 5000, gap
+    return assignment
 
 
 @contextmanager

@@ -1,11 +1,23 @@
 """A regional equilibrium in bounded memory, on one process and on two."""
 
+import argparse
+import gc
+import multiprocessing
+import socket
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
 import numpy as np
+from jax.sharding import Mesh
 from scipy.sparse.csgraph import dijkstra
 
 import purc_jax as purc
+from purc_jax.load.choices import Choices
 
-from .workload import adjacency, path
+from .report import save, show
+from .workload import adjacency, in_new_process, path, peak_memory
 
 TRIPS = 1.3e6  # in the peak hour
 DECAY = 0.17  # a minute, in the gravity model
@@ -26,3 +38,94 @@ def problem(pairs: int) -> tuple:
     od, volume = purc.OD(*zones[np.array(np.divmod(kept, len(zones)))]), volume[kept] ** 0.5
     h = purc.EntropyLike(np.maximum(length, 0.01) * minutes.sum() / length.sum())
     return net, purc.BPR.from_network(net), h, purc.Trips(od, volume * TRIPS / volume.sum())
+
+
+class Watch(purc.Monitor):
+    """Counts the loadings of the whole table, and the most that was kept of the flows."""
+
+    loadings = kept = 0
+
+    def working(self, task: str, done: int, total: int | None) -> None:
+        self.loadings += task == "loading" and done == total
+
+    def stepped(self, *_: object) -> None:
+        kept = sum(own.kept_bytes for own in gc.get_objects() if type(own) is Choices)
+        self.kept = max(self.kept, kept)
+
+    def row(self, start: float) -> dict:
+        sizes = {"kept_gb": self.kept / 1e9, "peak_gb": peak_memory() / 1e9}
+        return {"seconds": time.perf_counter() - start, **sizes}
+
+
+def assigned(pairs: int, memory: float, mesh: Mesh | None = None) -> dict:
+    net, link_cost, h, trips = problem(pairs)
+    watch, start = Watch(), time.perf_counter()
+    found = purc.equilibrium(
+        net, link_cost, h, trips, tol=1e-4, memory=memory, mesh=mesh, monitor=watch
+    )
+    flow = np.asarray(found.flow)
+    return watch.row(start) | {
+        "steps": int(found.steps),
+        "loadings": watch.loadings,
+        "residual": float(found.residual),
+        "minutes": float(flow @ found.cost / TRIPS),
+        "free_minutes": float(flow @ link_cost.free_flow_time / TRIPS),
+        "over_capacity": float((flow > link_cost.capacity).mean()),
+        "result": flow,
+    }
+
+
+def estimated(pairs: int, mesh: Mesh | None = None) -> dict:
+    net, link_cost, h, trips = problem(pairs)
+    cost = 0.7 * link_cost.free_flow_time + 0.4 * net.attributes["length"]
+    routes = purc.sample_routes(jax.random.key(0), net, cost, h, trips.od)
+    watch, start = Watch(), time.perf_counter()
+    fit = purc.estimate(net, "free_flow_time, length", h, routes, mesh=mesh, progress=watch.stepped)
+    return watch.row(start) | {"steps": fit.steps, "result": fit.params}
+
+
+def in_two_processes(function: Any, *args: object) -> list[dict]:
+    """On loopback, with half of the cores each."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        both = [pool.submit(_as_one_of_two, address, rank, function, args) for rank in (0, 1)]
+        return [own.result() for own in both]
+
+
+def _as_one_of_two(address: str, rank: int, function: Any, args: tuple) -> dict:
+    jax.config.update("jax_enable_x64", True)
+    jax.distributed.initialize(
+        address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
+    purc.set_num_threads(max(purc.get_num_threads() // 2, 1))
+    found = function(*args, jax.make_mesh((2,), ("travelers",)))
+    jax.distributed.shutdown()
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pairs", type=int, nargs="+", default=[20_000, 200_000])
+    parser.add_argument("--memory", type=float, default=1e9)
+    options, rows = parser.parse_args(), []
+    fewest = min(options.pairs)
+    runs = [(assigned, pairs, options.memory) for pairs in options.pairs] + [(estimated, fewest)]
+    for function, pairs, *more in runs:
+        name, alone = (
+            {"task": function.__name__, "pairs": pairs},
+            in_new_process(function, pairs, *more),
+        )
+        expected = alone.pop("result")
+        rows.append(show(name | alone))
+        for rank, own in enumerate(
+            in_two_processes(function, pairs, *more) if pairs == fewest else []
+        ):
+            difference = float(np.abs(own.pop("result") - expected).sum() / np.abs(expected).sum())
+            rows.append(show(name | {"process": rank, "difference": difference} | own))
+    save("region", rows)
+
+
+if __name__ == "__main__":
+    main()

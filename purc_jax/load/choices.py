@@ -99,8 +99,12 @@ class Choices:
     def __exit__(self, *_: object) -> None:
         self._blocks.clear()
         self._earlier.clear()
-        self._room.free += sum(self._taken.values())
+        self._room.free += self.kept_bytes
         self._taken.clear()
+
+    @property
+    def kept_bytes(self) -> int:
+        return sum(self._taken.values())
 
     def set_perturbation(self, h: AbstractPerturbation) -> None:
         """Change its parameters, which are NumPy's, together with a call of `set_costs`."""
