@@ -1,5 +1,8 @@
 """Convergence of every pair, judged without the solvers' own tests."""
 
+import argparse
+from itertools import product
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -7,7 +10,13 @@ import numpy as np
 import purc_jax as purc
 
 from .report import save, show
-from .workload import FAMILIES, NETWORKS, errors, workload
+from .workload import FAMILIES, FILES, NETWORKS, errors, workload
+
+SOLVERS = {
+    "active-set": purc.ActiveSet(),
+    "interior-point": purc.InteriorPoint(),
+    "pure-jax": purc.InteriorPoint(backend="jax"),
+}
 
 
 @eqx.filter_jit
@@ -20,14 +29,16 @@ def solve_all(
     return found, cost + h.marginal(found.flow), abs(primal - dual) / abs(primal)
 
 
-def measure(name: str, solver: purc.AbstractSolver, family: str, level: float, pairs: int) -> dict:
+def measure(name: str, solver: str, family: str, level: float, pairs: int) -> dict:
     """The shortest-path gap needs a finite, unique `h'`; entropy and kinks have the duality gap."""
     net, cost, scale, ods = workload(name, pairs)
     h = FAMILIES[family](scale)
-    found, marginal, duality_gap = jax.device_get(solve_all(net, level * cost, h, ods, solver))
+    found, marginal, duality_gap = jax.device_get(
+        solve_all(net, level * cost, h, ods, SOLVERS[solver])
+    )
     row = {
         "network": name,
-        "solver": type(solver).__name__,
+        "solver": solver,
         "perturbation": family,
         "costs_times": level,
         "failures": int((~found.converged).sum()),
@@ -42,17 +53,38 @@ def measure(name: str, solver: purc.AbstractSolver, family: str, level: float, p
     return row
 
 
+def in_float32(name: str, family: str, level: float, pairs: int) -> dict:
+    """The pure-JAX solver with no float64 anywhere, against the default one in float64."""
+    net, cost, scale, ods = workload(name, pairs)
+    exact = solve_all(net, level * cost, FAMILIES[family](scale), ods, purc.Auto())[0].flow
+    with jax.enable_x64(False):
+        h, cost = FAMILIES[family](scale.astype("f4")), (level * cost).astype("f4")
+        found = jax.device_get(solve_all(net, cost, h, ods, SOLVERS["pure-jax"])[0])
+    return {
+        "network": name,
+        "solver": f"pure-jax in {found.flow.dtype}",
+        "perturbation": family,
+        "costs_times": level,
+        "failures": int((~found.converged).sum()),
+        "most_steps": int(found.steps.max()),
+        "flow_error": float(abs(found.flow - exact)[found.converged].max(initial=0)),
+    }
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--networks", nargs="+", default=NETWORKS, choices=FILES)
     jax.config.update("jax_enable_x64", True)
     plans = [
-        (purc.ActiveSet(), list(FAMILIES)[:2], (0.1, 1.0, 10.0), 1000),
-        (purc.InteriorPoint(), FAMILIES, (1.0, 10.0), 20),
+        ("active-set", list(FAMILIES)[:2], (0.1, 1.0, 10.0), 1000),
+        ("interior-point", FAMILIES, (1.0, 10.0), 20),
+        ("pure-jax", FAMILIES, (1.0, 10.0), 20),
     ]
-    rows = [
-        show(measure(name, solver, family, level, pairs))
-        for solver, families, levels, pairs in plans
-        for name in NETWORKS
-        for family in families
-        for level in levels
-    ]
+    rows = []
+    for name in parser.parse_args().networks:
+        for solver, families, levels, pairs in plans:
+            cases = product(families, levels)
+            rows += [show(measure(name, solver, *case, pairs)) for case in cases]
+        rows += [show(in_float32(name, *case, 20)) for case in product(FAMILIES, (1.0, 10.0))]
+        jax.clear_caches()
     save("accuracy", rows)

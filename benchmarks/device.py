@@ -1,4 +1,4 @@
-"""Compile time, throughput, peak memory and failures of batched solves on a chosen device."""
+"""Which solver suits a device: throughput, forward and with the gradient, and failures."""
 
 import argparse
 import sys
@@ -13,43 +13,72 @@ from .report import RESULTS, new_axes, save, show
 from .workload import FAMILIES, FILES, peak_memory, seconds, workload
 
 SOLVERS = {
+    "host": purc.Auto(host=True),
     "default": purc.Auto(),
     "interior-point": purc.InteriorPoint(),
     "pure-jax": purc.InteriorPoint(backend="jax"),
-    "newton": purc.Newton(),
-    "lbfgs": purc.Optax(optax.lbfgs()),
+    "newton": purc.Newton(backend="jax"),
+    "lbfgs": purc.Optax(optax.lbfgs(), max_steps=2000, precondition=True, backend="jax"),
+}
+ADVICE = {
+    "host": "purc.Auto(host=True)",
+    "default": "purc.Auto()",
+    "interior-point": "purc.InteriorPoint()",
+    "pure-jax": 'purc.InteriorPoint(backend="jax")',
+    "newton": 'purc.Newton(backend="jax")',
+    "lbfgs": 'purc.Optax(optax.lbfgs(), precondition=True, backend="jax")',
 }
 
 
-def measure(options: argparse.Namespace, device: jax.Device, size: int) -> dict:
+def measure(options: argparse.Namespace, device: jax.Device, solver: str, size: int) -> dict:
     net, cost, scale, ods = workload(options.network, size)
-    h, solver = FAMILIES[options.perturbation](scale), SOLVERS[options.solver]
+    h = FAMILIES[options.perturbation](scale)
 
-    def one(cost: jax.Array, od: purc.OD) -> tuple[jax.Array, jax.Array]:
-        solution = purc.solve(net, cost, h, od, solver=solver, throw=False)
-        return solution.flow, solution.converged
+    def loss(cost: jax.Array, ods: purc.OD) -> tuple[jax.Array, jax.Array]:
+        found = jax.vmap(
+            lambda od: purc.solve(net, cost, h, od, solver=SOLVERS[solver], throw=False)
+        )(ods)
+        return (found.flow**2).sum(), found.converged
 
     args = jax.device_put((cost.astype(options.dtype), ods), device)
-    batch = jax.jit(jax.vmap(one, (None, 0)))
-    compiling = seconds(lambda: batch.lower(*args).compile())
-    failures = int((~batch(*args)[1]).sum())
-    elapsed = seconds(batch, *args, repeats=2)
-    # A CPU keeps no count of its own, so there it is the whole process's.
-    peak = (device.memory_stats() or {}).get("peak_bytes_in_use") or peak_memory()
+    forward, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss, has_aux=True))
+    compiling = seconds(lambda: forward.lower(*args).compile())
+    failures = int((~forward(*args)[1]).sum())
+    jax.block_until_ready(both(*args))
     return {
+        "solver": solver,
         "batch": size,
         "compile_s": compiling,
-        "pairs_per_s": size / elapsed,
-        "peak_gb": peak / 1e9,
+        "pairs_per_s": size / seconds(forward, *args, repeats=2),
+        "with_gradient": size / seconds(both, *args, repeats=2),
+        # A CPU keeps no count of its own, so there it is the whole process's.
+        "peak_gb": ((device.memory_stats() or {}).get("peak_bytes_in_use") or peak_memory()) / 1e9,
         "failures": failures,
     }
+
+
+def advice(rows: list[dict]) -> str:
+    """The quickest of the solvers that never failed, each at its best batch size."""
+    failed = {row["solver"] for row in rows if row["failures"]}
+    sound = [row for row in rows if row["solver"] not in failed]
+    if not sound:
+        return "Every solver failed on some pairs. Try --dtype float64."
+    lines = []
+    for use, column in (("For flows", "pairs_per_s"), ("For gradients", "with_gradient")):
+        best = max(sound, key=lambda row: row[column])
+        lines.append(
+            f"{use}, use solver={ADVICE[best['solver']]} here: "
+            f"{best[column]:,.0f} pairs a second in batches of {best['batch']}."
+        )
+    return "\n".join(lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="gpu", choices=["cpu", "gpu", "tpu"])
     parser.add_argument("--dtype", default="float64", choices=["float32", "float64"])
-    parser.add_argument("--solver", default="default", choices=SOLVERS)
+    compared = ["host", "pure-jax", "newton", "lbfgs"]
+    parser.add_argument("--solver", nargs="+", default=compared, choices=SOLVERS)
     parser.add_argument("--perturbation", default="quadratic", choices=FAMILIES)
     parser.add_argument("--network", default="chicago-sketch", choices=FILES)
     parser.add_argument("--batch-sizes", nargs="+", type=int, default=[1, 16, 256])
@@ -61,12 +90,17 @@ def main() -> None:
     except RuntimeError:
         sys.exit(f"JAX finds no {options.device} here, so nothing was measured; try --device cpu")
 
-    rows = [show(measure(options, device, size)) for size in sorted(options.batch_sizes)]
-    title = f"{options.network}, {options.solver} solver, {options.dtype}, {device.device_kind}"
-    axes = new_axes()
-    axes.loglog([row["batch"] for row in rows], [row["pairs_per_s"] for row in rows], "o-")
-    axes.set(xlabel="batch size", ylabel="pairs a second", title=title)
+    sizes, axes, rows = sorted(options.batch_sizes), new_axes(), []
+    for solver in options.solver:
+        own = [show(measure(options, device, solver, size)) for size in sizes]
+        (line,) = axes.loglog(sizes, [row["pairs_per_s"] for row in own], "o-", label=solver)
+        axes.loglog(sizes, [row["with_gradient"] for row in own], ".--", color=line.get_color())
+        rows += own
+    title = f"{options.network}, {options.dtype}, {device.device_kind}"
+    axes.set(xlabel="batch size", ylabel="pairs a second (dashed: with gradient)", title=title)
+    axes.figure.legend(loc="outside right center", frameon=False)
     save("device", {"setting": title, "batches": rows}, axes, options.output)
+    print(advice(rows))
 
 
 if __name__ == "__main__":

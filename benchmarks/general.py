@@ -1,6 +1,7 @@
-"""`InteriorPoint` beside micropurc and Clarabel on Chicago Regional, and its compile time."""
+"""`InteriorPoint` beside micropurc and Clarabel, and the size of its pure-JAX program."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,44 +11,54 @@ from purc_jax.laplacian.schedule import schedule
 
 from .peers import clarabel_solver, micropurc_solver
 from .report import save, show
-from .workload import Workload, seconds, workload
+from .steps import laplacian_steps
+from .workload import NETWORKS, Workload, seconds, workload
+
+PAIRS = 16
 
 
 def batch(w: Workload, family: type, backend: str) -> Callable:
     solver, h = purc.InteriorPoint(backend=backend), family(w.scale)
-    return jax.jit(jax.vmap(lambda od: purc.solve(w.net, w.cost, h, od, solver=solver).flow))
+    return jax.vmap(lambda od: purc.solve(w.net, w.cost, h, od, solver=solver).flow)
 
 
-def compile_time(name: str) -> dict:
+def program(name: str) -> dict:
     w = workload(name, 8)
     analysis = seconds(lambda: schedule(w.net.graph))
-    program = seconds(lambda: batch(w, purc.Quadratic, "jax").lower(w.ods).compile())
-    return {"network": name, "analysis_s": analysis, "compile_s": program}
+    compiling = seconds(lambda: jax.jit(batch(w, purc.Quadratic, "jax")).lower(w.ods).compile())
+    row = {"network": name, "analysis_s": analysis, "compile_s": compiling}
+    return row | laplacian_steps(w.net.graph)
+
+
+def beside(peer: Callable[[], object], w: Workload, family: type, rounds: int) -> dict:
+    """Milliseconds a pair: medians of alternating rounds, after one that compiles."""
+    ways = {
+        "host_ms": partial(jax.jit(batch(w, family, "host")), w.ods),
+        "pure_jax_ms": partial(jax.jit(batch(w, family, "jax")), w.ods),
+        "pure_jax_eager_ms": partial(batch(w, family, "jax"), w.ods),
+        "peer_ms": peer,
+    }
+    times = [[seconds(way) for way in ways.values()] for _ in range(rounds + 1)]
+    return dict(zip(ways, 1e3 * np.median(times[1:], axis=0) / len(w.ods.origin), strict=True))
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    w, rows = workload("chicago-regional", 32), []
-    piqp, host = micropurc_solver(w.net, w.scale), batch(w, purc.Quadratic, "host")
-    rounds = [(seconds(host, w.ods), seconds(piqp, w.cost, w.ods)) for _ in range(4)]
-    ours, theirs = np.median(rounds[1:], axis=0) / 32
-    device = seconds(batch(w, purc.Quadratic, "jax").lower(w.ods[:8]).compile(), w.ods[:8]) / 8
-    for backend, own in (("host", ours), ("jax", device)):
-        row = {"backend": backend, "ms": 1e3 * own, "micropurc_ms": 1e3 * theirs}
-        rows.append(show({"perturbation": "quadratic", **row, "ratio": theirs / own}))
-
-    with clarabel_solver(w.net, w.cost, w.scale) as clarabel:
-        failures = int(np.isnan(clarabel(w.ods[:2])).any(1).sum())
-        theirs = seconds(clarabel, w.ods[:4]) / 4
-    for backend in ("host", "jax"):
-        own = seconds(batch(w, purc.Entropy, backend).lower(w.ods[:8]).compile(), w.ods[:8]) / 8
-        row = {"backend": backend, "ms": 1e3 * own, "clarabel_ms": 1e3 * theirs}
+    rows = [show(program(name)) for name in NETWORKS]
+    for name in ("chicago-regional", "philadelphia"):
+        w = workload(name, PAIRS)
+        peer = partial(micropurc_solver(w.net, w.scale), w.cost, w.ods)
         rows.append(
-            show(
-                {"perturbation": "entropy", **row, "ratio": theirs / own, "peer_failures": failures}
-            )
+            show({"network": name, "peer": "micropurc"} | beside(peer, w, purc.Quadratic, 3))
         )
-    rows += [show(compile_time(name)) for name in ("sioux-falls", "sydney")]
+
+    w = workload("chicago-regional", 4)
+    with clarabel_solver(w.net, w.cost, w.scale) as clarabel:
+        failures = int(np.isnan(clarabel(w.ods)).any(1).sum())
+        row = beside(partial(clarabel, w.ods), w, purc.Entropy, 1)
+    rows.append(
+        show({"perturbation": "entropy", "peer": "Clarabel", "peer_failures": failures} | row)
+    )
     save("general", rows)
 
 

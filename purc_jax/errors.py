@@ -22,7 +22,7 @@ class ProcessError(PurcError, RuntimeError):
 
 
 class MissingExtraError(PurcError, ImportError):
-    """A feature needs an optional dependency that is not installed."""
+    """A feature needs an extra that is not installed: `plot`, `tables`, `omx`, `gis` or `osm`."""
 
 
 class FallbackWarning(UserWarning):

@@ -5,6 +5,7 @@ import inspect
 import json
 import pickle
 from functools import reduce
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -66,6 +67,20 @@ def test_pickled_models_solve_as_new_ones(stored):
     od = purc.OD(np.argmin(solution.potential), np.argmax(solution.potential))
     assert_allclose(purc.solve(net, TIME, H, od, init=solution).flow, solution.flow, atol=1e-9)
     assert stored["regularity"].is_regular and "hold" in repr(stored["regularity"])
+
+
+def test_solvers_and_sensitivities_open_from_the_states_that_they_had():
+    def opened(kind, **state):
+        new = object.__new__(kind)
+        new.__setstate__(state)
+        return new
+
+    assert opened(purc.Auto, tol=1e-8, max_steps=None) == purc.Auto(1e-8)
+    now = purc.sensitivity(CITY, TIME, H, CITY.od(1, 16))
+    factor = SimpleNamespace(backend="auto")
+    old = opened(purc.Sensitivity, **vars(now) | {"laplacian": factor})
+    assert_array_equal(old @ TIME, now @ TIME)
+    assert_array_equal(pickle.loads(pickle.dumps(now)) @ TIME, now @ TIME)
 
 
 def test_pickled_routes_give_the_pickled_fit(stored, release):

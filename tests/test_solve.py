@@ -221,27 +221,3 @@ def test_results_do_not_depend_on_the_threads():
             purc.set_num_threads(None)
 
     jax.tree.map(assert_array_equal, run(1), run(3))
-
-
-@pytest.mark.parametrize("family", [purc.EntropyLike, purc.PiecewiseQuadratic])
-def test_lowers_for_cuda_without_callbacks(family):
-    def loss(cost, ods):
-        h = family(LENGTH)
-        flows = jax.vmap(lambda od: purc.solve(CITY, cost, h, od).flow)(ods)
-        return (flows**2).sum() + purc.load(CITY, cost, h, TRIPS).sum()
-
-    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])
-    module = exported(TIME, TRIPS.od).mlir_module()
-    assert "stablehlo.while" in module
-    assert "custom_call" not in module
-
-
-def test_the_accelerator_program_gives_the_same_flows_and_marks_failures():
-    def flows(costs):
-        return jax.vmap(lambda cost: purc.solve(NET, cost, H, OD).flow)(costs)
-
-    costs = jnp.stack([COST, COST.at[:2].set(jnp.inf)])
-    # A program for several platforms takes the accelerator path on all of them.
-    found = jax.export.export(jax.jit(flows), platforms=["cpu", "cuda"])(costs).call(costs)
-    assert_allclose(found[0], PAPER_FLOW, atol=1e-8)
-    assert np.isnan(found[1]).all()

@@ -7,7 +7,8 @@ platform and the outputs in use are known. Outside `jit`, host code is simply ca
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, TypeVar
+from enum import Flag
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -34,6 +35,16 @@ class Context(NamedTuple):
     wanted: PyTree[bool]
 
 
+class Where(Flag):
+    """The situations of a call. It is *eager* outside `jit`, even under `vmap` or `grad`."""
+
+    NOWHERE = 0
+    CPU_EAGER, CPU_JIT, ACCELERATOR_EAGER, ACCELERATOR_JIT = 1, 2, 4, 8
+    CPU = CPU_EAGER | CPU_JIT
+    EAGER = CPU_EAGER | ACCELERATOR_EAGER
+    EVERYWHERE = CPU | EAGER | ACCELERATOR_JIT
+
+
 class Method(NamedTuple):
     """The ways to do one job. Arrays have a leading axis of rows: one if the batch shares them.
 
@@ -49,7 +60,7 @@ class Method(NamedTuple):
 
     traced: Callable[..., PyTree] | None = None
     host: Callable[..., None] | None = None
-    use_host: Literal["always", "cpu", "outside jit", "cpu outside jit", "never"] = "never"
+    use_host: Where = Where.NOWHERE
     jvp: Callable[[tuple, tuple], tuple[PyTree, PyTree]] | None = None
     transpose: Callable[[PyTree], "Method"] | None = None
 
@@ -146,15 +157,18 @@ def _apply(call: Call, layout: Layout, platform: str, arrays: Sequence, eager: b
 
 
 def _uses_host(method: Method, platform: str, eager: bool) -> bool:
-    on_cpu = platform == "cpu"
-    cases = {"cpu": on_cpu, "outside jit": eager, "cpu outside jit": on_cpu and eager}
-    return cases.get(method.use_host, method.use_host == "always")
+    here = Where.CPU if platform == "cpu" else ~Where.CPU
+    return bool(method.use_host & here & (Where.EAGER if eager else ~Where.EAGER))
+
+
+def _kind(platforms: set[str]) -> str:
+    return "cpu" if platforms == {"cpu"} else "accelerator"
 
 
 def _run(*arrays: Array, call: Call, layout: Layout) -> list[Array]:
     placed = [array for array in arrays if isinstance(array, jax.Array)]
-    on_cpu = all(device.platform == "cpu" for array in placed for device in array.devices())
-    platform = "cpu" if on_cpu and (placed or jax.default_backend() == "cpu") else "accelerator"
+    platforms = {device.platform for array in placed for device in array.devices()}
+    platform = _kind(platforms or {jax.default_backend()})
     is_here = all(array.is_fully_addressable or array.is_fully_replicated for array in placed)
     if is_here and _uses_host(call.method, platform, eager=True):
         outputs = _apply(call, layout, platform, list(map(np.asarray, arrays)), eager=True)
@@ -181,8 +195,7 @@ def _abstract(*inputs: jax.core.ShapedArray, call: Call, layout: Layout) -> list
 def _lower(
     ctx: mlir.LoweringRuleContext, *operands: mlir.ir.Value, call: Call, layout: Layout
 ) -> Sequence[mlir.ir.Value]:
-    platforms = tuple(ctx.platforms or ctx.module_context.platforms)
-    platform = "cpu" if platforms == ("cpu",) else "accelerator"
+    platform = _kind(set(ctx.platforms or ctx.module_context.platforms))
 
     def trace(*arrays: Array) -> list[Array]:
         return _apply(call, layout, platform, arrays, eager=False)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
-from .batching import Call, Context, Layout, Method, Pooled, batch_call, primitive
+from .batching import Call, Context, Layout, Method, Pooled, Where, batch_call, primitive
 from .host import shaped
 from .rows import one_by_one
 
@@ -23,13 +23,15 @@ def linear_method(
     exact: Callable[[PyTree, PyTree], PyTree],
     forward: Callable[..., None],
     backward: Callable[..., None],
+    use_host: Where,
 ) -> Method:
     """For `batch_call(method, shapes, point, vector)`: a map that is linear in `vector`.
 
     Args:
-        exact: `exact(point, vector)` in JAX. It serves accelerators, and further derivatives.
-        forward: The same on a CPU's host, for a batch: `forward(context, out, point, vector)`.
+        exact: `exact(point, vector)` in JAX. It serves elsewhere, and further derivatives.
+        forward: The same on the host, for a batch: `forward(context, out, point, vector)`.
         backward: Its transpose, likewise.
+        use_host: Where those two run.
     """
 
     def traced(context: Context, point: PyTree, vector: PyTree) -> PyTree:
@@ -43,9 +45,9 @@ def linear_method(
         def transposed(point: PyTree, cotangent: PyTree) -> PyTree:
             return jax.linear_transpose(partial(exact, point), like)(cotangent)[0]
 
-        return linear_method(transposed, backward, forward)
+        return linear_method(transposed, backward, forward, use_host)
 
-    return Method(traced, forward, "cpu", jvp, transpose)
+    return Method(traced, forward, use_host, jvp, transpose)
 
 
 def _jvp(arrays: list, changes: list, *, call: Call, layout: Layout) -> tuple[list, list]:

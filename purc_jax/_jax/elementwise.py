@@ -102,3 +102,12 @@ def _bisect(function: Elementwise, goal: Array, low: float, high: float) -> Arra
 
     _, above = lax.fori_loop(0, bits + 1, halve, (ordinal(low), ordinal(high)))
     return jnp.where(jnp.isnan(goal), jnp.nan, number(above))
+
+
+def largest(values: Array, least: float) -> Array:
+    """The maximum of a vector and a number. On a CPU, XLA's own `max` takes five times as long."""
+
+    def larger(first: Array, second: Array) -> Array:
+        return jnp.where((first > second) | (first != first), first, second)
+
+    return jax.lax.reduce(values, np.asarray(least, values.dtype), larger, [0])

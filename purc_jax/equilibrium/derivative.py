@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax.batching import Context, Method, batch_call
+from .._jax.batching import Context, Method, Where, batch_call
 from .._jax.closures import Snapshot
 from .._jax.derivatives import of_moving_leaves, partial_jvp
 from .._jax.host import shaped
@@ -43,7 +43,7 @@ def solve_congestion(settings: Settings, model: Congestion, start: Array) -> Out
 
 
 def _on_host(fill: Callable[..., None], resources: Resources) -> Method:
-    return Method(_refuse, fill, "always" if resources.team.size == 1 else "outside jit")
+    return Method(_refuse, fill, Where.EVERYWHERE if resources.team.size == 1 else Where.EAGER)
 
 
 def _refuse(*_: object) -> NoReturn:

@@ -6,6 +6,7 @@ The volumes `q` minimise `Σ (flow − count)² / (2 max(count, 1))` over the co
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -134,10 +135,7 @@ def fit_trips(
         raise InputError(f"prior_weight must be positive, not {prior_weight}")
     counts, solver = _checked(net, counts), checked_solver(solver)
     counted, volume = np.flatnonzero(~np.isnan(counts)), np.asarray(prior.volume, float)
-    variance, options = (
-        np.maximum(counts[counted], 1),
-        {"solver": solver, "skip_unreachable": skip_unreachable},
-    )
+    variance = np.maximum(counts[counted], 1)
     if not volume.sum() > 0:
         raise InputError("the prior has no trips")
     if link_cost is None:
@@ -151,9 +149,8 @@ def fit_trips(
 
         def flow_of(volume: ArrayLike, start: np.ndarray | None) -> Array:
             own = TravelerClass(h, dataclasses.replace(prior, volume=volume), cost, weight)  # type: ignore[arg-type]
-            return equilibrium(
-                net, link_cost, classes=[own], init=start, memory=memory, **options
-            ).flow  # type: ignore[arg-type]
+            solve = partial(equilibrium, solver=solver, skip_unreachable=skip_unreachable)
+            return solve(net, link_cost, classes=[own], init=start, memory=memory).flow
 
         with jax.enable_x64():
             before = np.asarray(flow_of(volume, None), float)

@@ -1,7 +1,7 @@
 """The one linear solve under everything: `A diag(g) Aᵀ u = r` with conductances `g ≥ 0`.
 
 The `"host"` back end runs Numba kernels and the `"jax"` one is pure JAX. `"auto"` takes the host
-on a CPU and JAX elsewhere. Both compute the same subtraction-free factor.
+on a CPU and JAX elsewhere. Both eliminate the nodes in one order, without any subtraction.
 """
 
 from types import ModuleType
@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..network.graph import Graph
 from . import device, host
 from .conductance import Conductance
+from .fronts import Fronts
 from .ordering import ordering
 
 Backend = Literal["auto", "host", "jax"]
@@ -31,30 +32,31 @@ def check_backend(backend: str) -> None:
 class Laplacian(eqx.Module):
     """A factored Laplacian, with node `ground` and one node of each floating part at potential 0.
 
-    It carries no derivatives; `respond` does.
+    This is the host's form, and `Fronts` is JAX's. Neither carries derivatives; `respond` does.
     """
 
     graph: Graph
     share: Float[Array, " fill"]
     pivot: Float[Array, " nodes"]
-    backend: Backend = eqx.field(static=True)
 
     @staticmethod
     def factorise(
         graph: Graph, conductance: Float[Array, " links"], ground: Int[Array, ""], backend: Backend
-    ) -> "Laplacian":
+    ) -> "Laplacian | Fronts":
+        conductance = jax.lax.stop_gradient(conductance)
+        if backend == "jax":
+            return Fronts.factorise(graph, conductance, ground)
         sizes = ordering(graph).fill + 1, graph.num_nodes
         shapes = tuple(shaped(conductance.dtype, size) for size in sizes)
-        conductance = jax.lax.stop_gradient(conductance)
-        share, pivot = batch_call(Method(_factorise), shapes, backend, graph, conductance, ground)
-        return Laplacian(graph, share, pivot, backend)
+        found = batch_call(Method(host.factorise), shapes, graph, conductance, ground)
+        return Laplacian(graph, *found)
 
     def balance(
         self, inflow: Float[Array, " nodes"], current: Float[Array, " links"]
     ) -> tuple[Float[Array, " nodes"], Float[Array, " links"]]:
         """The `u` and `Aᵀu` for which `current + g Aᵀu` has this net inflow."""
-        args = self.backend, self.graph, self.share, self.pivot, inflow, current
-        return batch_call(Method(_balance), (inflow, current), *args)
+        args = self.graph, self.share, self.pivot, inflow, current
+        return batch_call(Method(host.balance), (inflow, current), *args)
 
 
 def respond(
@@ -64,7 +66,6 @@ def respond(
     force: Float[Array, " links"],
     inflow: Float[Array, " nodes"] | None = None,
     backend: Backend = "auto",
-    factored: Laplacian | None = None,
 ) -> tuple[Float[Array, " links"], Float[Array, " nodes"]]:
     """Solve `x = g (Aᵀu + force)` and `A x = inflow` for `(x, u)`, differentiably to any order.
 
@@ -77,14 +78,12 @@ def respond(
         return graph.net_inflow(conductance * graph.tension(potential))
 
     def potentials(_: object, inflow: Array) -> Array:
-        if factored is not None:
-            return factored.balance(inflow, jnp.zeros(graph.num_links, inflow.dtype))[0]
         return batch_call(Method(_potentials), inflow, backend, graph, inflow, fixed, ground)
 
     driven = conductance * jnp.where(conductance > 0, force, 0)
     needed = -graph.net_inflow(driven) if inflow is None else inflow - graph.net_inflow(driven)
     potential = jax.lax.custom_linear_solve(laplacian, needed, potentials, symmetric=True)
-    if inflow is not None or factored is not None:
+    if inflow is not None:
         return driven + conductance * graph.tension(potential), potential
 
     # Without inflow the currents are a circulation: the inverse of resistance on the cycle space.
@@ -98,17 +97,12 @@ def respond(
     return jax.lax.custom_linear_solve(resistance, force, circulation, symmetric=True), potential
 
 
+def chosen(backend: Backend, platform: str) -> Backend:
+    return backend if backend != "auto" else "host" if platform == "cpu" else "jax"
+
+
 def _module(context: Context, backend: Backend) -> ModuleType:
-    on_host = backend == "host" or (backend == "auto" and context.platform == "cpu")
-    return host if on_host else device
-
-
-def _factorise(context: Context, backend: Backend, *args: object) -> tuple[Array, Array]:
-    return _module(context, backend).factorise(context, *args)
-
-
-def _balance(context: Context, backend: Backend, *args: object) -> tuple[Array, Array]:
-    return _module(context, backend).balance(context, *args)
+    return host if chosen(backend, context.platform) == "host" else device
 
 
 def _potentials(context: Context, backend: Backend, *args: object) -> Array:

@@ -1,109 +1,116 @@
-"""Turn the elimination into equal chunks of independent work, for `lax.scan`.
+"""Cut the elimination into a few dozen stages of dense, batched work.
 
-Every operation adds a sum of products to one entry of an array. Operations on one level of the
-elimination tree do not depend on each other, so each level is cut into chunks of one fixed shape,
-and the compiled program is the same for every network.
+A *front* is a subtree at the bottom of what is left of the elimination tree: its *inner* nodes, and
+the *outer* ones that they are joined to. Fronts do not depend on each other, so a stage pads many
+to one shape and eliminates them side by side.
 """
 
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from ..kernels.compile import offsets
-from ..kernels.sparse import place_in_run
 from ..network.graph import Graph
 from .ordering import ordering
 
+INNER_SIZES = 1, 2, 4, 8, 16, 32
+# What a stage and a term of a product cost, in moves of one number. These affect only speed.
+STAGE_COST, PRODUCT_COST = 30_000, 0.15
 
-class Chunks(NamedTuple):
-    """`target[chunk, row]` receives a sum over the last axis of `operands[chunk, :, row]`."""
 
-    target: np.ndarray
-    operands: np.ndarray
+class Stage(NamedTuple):
+    """Conductances lie in one array of *slots*. Padding names a spare node, or the slot of a 0.
+
+    Attributes:
+        inner, outer: Each front's nodes, by their rank in the elimination.
+        slots: Of the conductance from each inner node to each later node, and to the ground.
+        source, target: The new conductances among outer nodes and the ground, by their position
+            in the flattened `(outer, outer + 1, fronts)`, and the slots that they add to.
+    """
+
+    inner: Int[np.ndarray, "inner fronts"]
+    outer: Int[np.ndarray, "outer fronts"]
+    slots: Int[np.ndarray, "inner inner+outer+1 fronts"]
+    source: Int[np.ndarray, " new"]
+    target: Int[np.ndarray, " new"]
 
 
 class Schedule(NamedTuple):
-    """The factor's array holds column entries, ground conductances, pivots, and one zero."""
+    """The slots are the factor's entries, each node's conductance to the ground, and a 0.
 
-    link_slot: np.ndarray
-    slot_column: np.ndarray
-    eliminate: Chunks
-    forward: Chunks
-    backward: Chunks
+    `node` is the position of the node with each rank, and then the spare one's.
+    """
+
+    slots: int
+    link_slot: Int[np.ndarray, " links"]
+    node: Int[np.ndarray, " nodes+1"]
+    stages: list[Stage]
 
 
 @lru_cache(maxsize=8)
 def schedule(graph: Graph) -> Schedule:
     order, nodes = ordering(graph), graph.num_nodes
-    fill, pattern = order.fill, order.pattern
-    start, row = pattern.column_start.astype(np.int64), pattern.column_node[:fill].astype(np.int64)
-    slot, column = np.arange(fill), np.repeat(np.arange(nodes), np.diff(start))
-    ground, pivot, zero = fill, fill + nodes, fill + 2 * nodes
-    level = _levels(pattern.parent.tolist())
+    start = order.pattern.column_start.astype(np.int64)
+    row, degree = order.pattern.column_node[: order.fill].astype(np.int64), np.diff(start)
+    # The spare node is number `nodes`, and the ground the one after it.
+    own, width, zero = np.arange(nodes), nodes + 2, order.fill + nodes
+    keys = np.concatenate([np.repeat(own, degree) * width + row, own * width + nodes + 1])
+    by_key = np.argsort(keys)
 
-    # Eliminating a node joins each pair of its neighbours, and each neighbour to the ground.
-    later = start[column + 1] - slot - 1
-    first = np.repeat(slot, later)
-    second = first + 1 + np.arange(len(first)) - np.repeat(offsets(later)[:-1], later)
-    joined = np.searchsorted(column * nodes + row, row[first] * nodes + row[second])
-    own = np.arange(nodes)
-    # A pivot sums its column, and `zero + 1` holds the 1 that makes a product of such a term.
-    one = np.full(fill + nodes, zero + 1)
-    eliminate = _chunk(
-        np.concatenate(
-            [2 * level[row[first]], 2 * level[row], 2 * level[column] + 1, 2 * level + 1]
-        ),
-        np.concatenate([joined, ground + row, pivot + column, pivot + own]),
-        [
-            np.concatenate([first, slot, slot, ground + own]),
-            np.concatenate([second, ground + column, one]),
-            np.concatenate([pivot + column[first], pivot + column, one]),
-        ],
-        padding=(zero, zero, zero, zero),
-        width=4,
+    def slot_of(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+        wanted = earlier[:, None] * width + later
+        found = by_key[np.searchsorted(keys, wanted, sorter=by_key).clip(max=len(keys) - 1)]
+        return np.where(keys[found] == wanted, found, zero)
+
+    left, first, stages = own, _first_descendants(order.pattern.parent.tolist()), []
+    while len(left):
+        size = np.arange(1, len(left) + 1) - np.searchsorted(left, first[left])
+        tops = _best_tops(size, degree[left])
+        inner = _padded(left, tops + 1 - size[tops], size[tops], nodes)
+        outer = _padded(row, start[left[tops]], degree[left[tops]], nodes)
+        grounded = np.pad(outer, ((0, 1), (0, 0)), constant_values=nodes + 1)
+        joined = slot_of(outer, grounded).ravel()
+        source = np.flatnonzero(joined != zero)
+        slots = slot_of(inner, np.concatenate([inner, grounded]))
+        parts = inner, outer, slots, source, joined[source]
+        stages.append(Stage._make(part.astype(np.int32) for part in parts))
+        left = np.setdiff1d(left, inner)
+    link_slot = np.where(order.tail == order.head, zero, order.pattern.edge_slot).astype(np.int32)
+    return Schedule(
+        zero + 1, link_slot, np.append(np.argsort(order.rank), nodes).astype(np.int32), stages
     )
-    forward = _chunk(level[row], row, [slot, column], (nodes, fill, nodes), width=2)
-    backward = _chunk(
-        level.max() - level[column], column, [slot, row], (nodes, fill, nodes), width=4
-    )
-    link_slot = np.where(order.tail == order.head, zero, pattern.edge_slot).astype(np.int32)
-    return Schedule(link_slot, column.astype(np.int32), eliminate, forward, backward)
 
 
-def _levels(parent: list[int]) -> np.ndarray:
-    level = [0] * len(parent)
+def _first_descendants(parent: list[int]) -> np.ndarray:
+    """In postorder, a subtree is all from this node up to its top."""
+    first = list(range(len(parent)))
     for node, above in enumerate(parent):
-        if above != node:
-            level[above] = max(level[above], level[node] + 1)
-    return np.array(level)
+        first[above] = min(first[above], first[node])
+    return np.array(first)
 
 
-def _chunk(
-    phase: np.ndarray,
-    target: np.ndarray,
-    operands: list[np.ndarray],
-    padding: tuple[int, ...],
-    width: int,
-) -> Chunks:
-    """Pack terms into rows of `width` with one target, and rows into chunks of one phase."""
-    key = phase * (padding[0] + 1) + target
-    by_key = np.argsort(key, kind="stable")
-    key, phase, target = key[by_key], phase[by_key], target[by_key]
-    place = place_in_run(key) % width
-    opens_row = place == 0
-    row_phase = phase[opens_row]
-    phases = len(np.unique(row_phase))
-    height = int(np.clip(len(row_phase) // max(3 * phases, 1), 8, 1024))
-    row_place = place_in_run(row_phase) % height
-    row_chunk = np.cumsum(row_place == 0) - 1
-    chunks = int(row_chunk.max(initial=0)) + 1
+def _best_tops(size: np.ndarray, degree: np.ndarray) -> np.ndarray:
+    """The fronts, by their top nodes, of the shape that does most needed work for its cost."""
+    needed = offsets((degree + 2) ** 2)
+    best, chosen = 0.0, size[:0]
+    for most_inner in INNER_SIZES:
+        fitting = np.flatnonzero(size <= most_inner)
+        for most_outer in np.unique(np.quantile(degree[fitting], np.linspace(0, 1, 21) ** 0.3)):
+            tops = fitting[degree[fitting] <= most_outer]
+            starts = tops + 1 - size[tops]
+            is_outermost = np.append(np.minimum.accumulate(starts[::-1])[-2::-1], len(size)) > tops
+            tops, starts = tops[is_outermost], starts[is_outermost]
+            inner, outer = size[tops].max(), degree[tops].max() + 1
+            each = (inner + outer) ** 2 * (1 + PRODUCT_COST * inner) + inner**3
+            worth = (needed[tops + 1] - needed[starts]).sum() / (STAGE_COST + len(tops) * each)
+            if worth > best:
+                best, chosen = worth, tops
+    return chosen
 
-    targets = np.full((chunks, height), padding[0], np.int32)
-    targets[row_chunk, row_place] = target[opens_row]
-    packed = np.empty((chunks, len(operands), height, width), np.int32)
-    row = np.cumsum(opens_row) - 1
-    for index, operand in enumerate(operands):
-        packed[:, index] = padding[index + 1]
-        packed[row_chunk[row], index, row_place[row], place] = operand[by_key]
-    return Chunks(targets, packed)
+
+def _padded(values: np.ndarray, start: np.ndarray, count: np.ndarray, spare: int) -> np.ndarray:
+    """Runs of `values` as columns."""
+    place = np.arange(count.max())[:, None]
+    return np.append(values, spare)[np.where(place < count, start + place, -1)]

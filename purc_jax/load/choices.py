@@ -80,7 +80,7 @@ class Choices:
         # Blocks depend on the table alone, so sums do not depend on the number of threads.
         size = max(min(count // TASKS, largest_block(graph.num_links)), 8)
         size = min(max(size, SMALLEST_BLOCK_ENTRIES // graph.num_links), LARGEST_BLOCK)
-        size += -size % chunk_size(graph)
+        size += -size % chunk_size(solver, graph)
         self.slices = [slice(start, min(start + size, count)) for start in range(0, count, size)]
         self.slices = self.slices[self.team.rank :: self.team.size]
         self._is_own = np.arange(count) // size % self.team.size == self.team.rank

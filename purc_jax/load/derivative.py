@@ -5,6 +5,7 @@ each traveler's circuit, and by the envelope theorem it changes the value direct
 """
 
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._jax.batching import Context
+from .._jax.batching import Context, Method, Where
 from .._jax.derivatives import linear_method, of_moving_leaves, partial_jvp
 from .._jax.elementwise import Values
 from .._jax.programs import run
@@ -204,4 +205,6 @@ def serves(h: AbstractPerturbation, change: PyTree) -> bool:
     return isinstance(h, AbstractScaledPerturbation) and h.is_smooth and h.has_one_shape
 
 
-SPARSE_CHANGE = linear_method(dense_change, _forward, _backward)
+@cache
+def sparse_change(use_host: Where) -> Method:
+    return linear_method(dense_change, _forward, _backward, use_host)

@@ -1,5 +1,6 @@
 """A table's totals as a JAX function: sparse on a CPU's host, dense elsewhere, on any devices."""
 
+from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
-from .._jax.batching import Context, Method, batch_call
+from .._jax.batching import Context, Method, Where, batch_call
 from .._jax.elementwise import Values
 from .._jax.host import shaped
 from .._jax.parameters import is_traced, unchanged
@@ -17,12 +18,12 @@ from .._jax.processes import Team
 from .._jax.programs import jit
 from .._jax.rows import one_by_one, one_row
 from ..perturbations import Entropy
-from ..solvers import AbstractSolver
-from ..solvers.base import ACCELERATOR_ENTRIES
+from ..solvers import AbstractSolver, Auto
+from ..solvers.base import ACCELERATOR_ENTRIES, is_pure_jax
 from .block import Block
 from .choices import Choices
 from .dense import Totals, dense_totals, in_rows_of
-from .derivative import SPARSE_CHANGE, Inputs, Outputs, Point, dense_change, serves
+from .derivative import Inputs, Outputs, Point, dense_change, serves, sparse_change
 from .saved import Saved
 from .travelers import PerPair, Travelers
 
@@ -48,6 +49,8 @@ def totals(
     team = Team(mesh)
     if not is_traced(inputs):
         travelers.require_same(team)
+        if isinstance(solver, Auto) and solver.host is None:
+            solver = replace(solver, host=True)  # to the user this call is eager
     if jax.sharding.get_abstract_mesh().empty:
         mesh = Mesh(mesh.devices, mesh.axis_names)
     on_this_cpu = all(d.platform == "cpu" for d in mesh.devices.flat) and not mesh.is_multi_process
@@ -69,20 +72,20 @@ def _totals(
     )
     are_sparse = not isinstance(travelers.h, Entropy)
     saved = Saved.shapes(travelers, are_sparse, memory) if save else None
-    method = Method(
-        _dense_rows, _fill_rows, "cpu outside jit" if _is_pure_jax(solver) else "cpu", _totals_jvp
-    )
+    method = Method(_dense_rows, _fill_rows, _use_host(solver, inputs), _totals_jvp)
     return batch_call(method, (shapes, saved), solver, inputs, memory, save)
 
 
 def _totals_jvp(args: tuple, changes: tuple) -> tuple[tuple[Totals, Saved | None], PyTree]:
     (solver, inputs, memory, save), change = args, changes[1]
-    is_sparse = serves(inputs.travelers.h, change.travelers.h) and not _is_pure_jax(solver)
+    is_sparse = serves(inputs.travelers.h, change.travelers.h) and not is_pure_jax(solver)
     found, saved = _totals(solver, inputs, memory, save or is_sparse)
     point = Point(solver, inputs, saved)
     if is_sparse:
         shapes = Outputs(found.flow, found.sums, found.pairs.value)
-        flow, sums, value = batch_call(SPARSE_CHANGE, shapes, point, change)
+        flow, sums, value = batch_call(
+            sparse_change(_use_host(solver, inputs)), shapes, point, change
+        )
     else:
         flow, sums, value = jit(dense_change)(point, change)
     saved = saved if save else None
@@ -90,8 +93,10 @@ def _totals_jvp(args: tuple, changes: tuple) -> tuple[tuple[Totals, Saved | None
     return (found, saved), (moved, unchanged(saved))
 
 
-def _is_pure_jax(solver: AbstractSolver) -> bool:
-    return getattr(solver, "backend", "auto") == "jax"
+def _use_host(solver: AbstractSolver, inputs: Inputs) -> Where:
+    """On a CPU, sparse flows are the quicker way with any solver."""
+    own = solver.use_host(inputs.travelers.h)
+    return own if is_pure_jax(solver) else own | Where.CPU
 
 
 def _dense_rows(

@@ -13,7 +13,7 @@ from .._jax.parameters import is_traced
 from .._jax.programs import jit
 from ..demand import Cost, Demand
 from ..errors import InputError
-from ..laplacian import Backend, Conductance, Laplacian, check_backend, respond
+from ..laplacian import Backend, Conductance, check_backend, respond
 from ..network import Network
 from ..perturbations import AbstractPerturbation
 from ..solve.derivative import conductance, is_active
@@ -44,16 +44,22 @@ class LipschitzBounds(NamedTuple):
 
 
 class Sensitivity(eqx.Module):
-    """The Jacobian `∂flow/∂cost` at a solution, factored once. `sensitivity` makes one.
+    """The Jacobian `∂flow/∂cost` at a solution. `sensitivity` makes one.
 
     The Jacobian is symmetric. `self @ change` applies it to a vector or a matrix's columns, also
-    under `jit`. The methods that return NumPy arrays need concrete values.
+    under `jit`. The methods that return NumPy arrays need concrete values. `laplacian` is the
+    back end that `@` solves with.
     """
 
     problem: Problem
     solution: Solution
     conductance: Conductance
-    laplacian: Laplacian
+    laplacian: Backend = eqx.field(static=True)
+
+    def __setstate__(self, state: dict) -> None:
+        """Pickles of the first release hold a factor, which names its back end."""
+        laplacian = state["laplacian"]
+        vars(self).update(state, laplacian=getattr(laplacian, "backend", laplacian))
 
     def __matmul__(
         self, change: Float[ArrayLike, "links *columns"]
@@ -120,10 +126,10 @@ def sensitivity(
     init: Solution | None = None,
     backend: Backend = "auto",
 ) -> Sensitivity:
-    """Solve as `solve` does, and factor the Jacobian of the flows."""
+    """Solve as `solve` does, and return the Jacobian of the flows."""
     check_backend(backend)
     solution = solve(net, cost, h, od, solver=solver, init=init)
-    return _factor(Problem.build(net, cost, h, od), solution, backend)
+    return _linearised(Problem.build(net, cost, h, od), solution, backend)
 
 
 def lipschitz_bounds(
@@ -143,17 +149,15 @@ def lipschitz_bounds(
 
 
 @jit
-def _factor(problem: Problem, solution: Solution, backend: Backend) -> Sensitivity:
-    slope = conductance(problem, solution)
-    laplacian = Laplacian.factorise(problem.graph, slope.dense, problem.ground, backend)
-    return Sensitivity(problem, solution, slope, laplacian)
+def _linearised(problem: Problem, solution: Solution, backend: Backend) -> Sensitivity:
+    return Sensitivity(problem, solution, conductance(problem, solution), backend)
 
 
 @jit
 def _apply(at: Sensitivity, change: Array) -> Array:
     def column(change: Array) -> Array:
         graph, ground = at.problem.graph, at.problem.ground
-        return respond(graph, at.conductance, ground, -change, factored=at.laplacian)[0]
+        return respond(graph, at.conductance, ground, -change, backend=at.laplacian)[0]
 
     return column(change) if change.ndim == 1 else jax.vmap(column, 1, 1)(change)
 

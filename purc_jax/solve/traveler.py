@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._jax.batching import Context, Method, batch_call
+from .._jax.batching import Context, Method, Where, batch_call
 from .._jax.elementwise import converted
 from .._jax.parameters import fixed, is_traced, unchanged
 from ..demand import OD, Cost, Demand
@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..laplacian import Backend
 from ..network import Network
 from ..perturbations import AbstractPerturbation
-from ..solvers import AbstractSolver, ActiveSet, checked_solver
+from ..solvers import AbstractSolver, Auto, checked_solver
 from ..solvers.base import Guess
 from ..solvers.failures import Failures, raise_failures, raise_when_run
 from ..solvers.host import fill_solution
@@ -63,9 +63,10 @@ def solve(
 def solve_problem(
     problem: Problem, guess: Guess | None, solver: AbstractSolver, throw: bool
 ) -> Solution:
-    method = Method(_solve_rows, _fill_rows, "cpu outside jit", _solve_jvp)
-    if solver.first_try(problem.h):
-        method = method._replace(use_host="always" if isinstance(solver, ActiveSet) else "cpu")
+    use_host = solver.use_host(problem.h)
+    if isinstance(solver, Auto):  # which calls back by itself, and keeps the rest on the device
+        use_host &= ~Where.ACCELERATOR_JIT
+    method = Method(_solve_rows, _fill_rows, use_host, _solve_jvp)
     shapes = solution_shapes(problem.graph, problem.cost.dtype)
     return batch_call(method, shapes, solver, throw, problem, guess)
 
@@ -86,7 +87,7 @@ def _fill_rows(
     problem: Problem,
     guess: Guess | None,
 ) -> None:
-    fill_solution(out, solver, problem, guess, with_potentials=context.wanted.potential)
+    fill_solution(context, out, solver, problem, guess)
     if throw:
         raise_failures(problem.graph, _failures(problem, out))
 

@@ -6,7 +6,7 @@ from typing import final
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._jax.batching import Context
+from .._jax.batching import Context, Where
 from .._jax.rows import over_rows
 from ..perturbations import AbstractPerturbation, Entropy
 from .base import AbstractSolver, Guess
@@ -27,6 +27,9 @@ class ActiveSet(AbstractSolver):
 
     def first_try(self, h: AbstractPerturbation) -> "ActiveSet | None":
         return None if isinstance(h, Entropy) else self
+
+    def use_host(self, h: AbstractPerturbation) -> Where:
+        return Where.EVERYWHERE if self.first_try(h) else Where.CPU_EAGER
 
     def solve_rows(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
         """For those whom the kernel left: tell faulty input from what does not apply."""

@@ -3,26 +3,39 @@
 from typing import final
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 
-from .._jax.batching import Context
+from .._jax.batching import Context, Where
+from .._jax.host import host_call, shaped
 from ..errors import InputError
+from ..laplacian import Backend
 from ..perturbations import AbstractPerturbation
 from .active_set import ActiveSet
 from .base import AbstractSolver, Guess
+from .host import fill_solution, is_left
 from .interior_point import InteriorPoint
 from .problem import Problem
-from .solution import Solution
+from .solution import Solution, solution_shapes
 
 
 @final
 class Auto(AbstractSolver):
-    """On a CPU, `ActiveSet` for each traveler that it can serve; `InteriorPoint` for all others.
+    """`ActiveSet` for each traveler that it can serve, and `InteriorPoint` for all others.
 
-    The choice is made at run time. The latter is compiled only once a traveler needs it.
+    The choice is made at run time. `ActiveSet` runs on the CPU, so on an accelerator `host` says
+    whether to use it: by default only outside `jit`, which keeps compiled programs free of
+    callbacks. With True they call back, and with False all work stays on the device.
     """
 
     tol: float | None = eqx.field(default=None, static=True)
     max_steps: int | None = eqx.field(default=None, static=True)
+    host: bool | None = eqx.field(default=None, static=True)
+
+    @property
+    def backend(self) -> Backend:
+        """For derivatives."""
+        return "host" if self.host else "auto"
 
     @property
     def tuned(self) -> ActiveSet:
@@ -35,8 +48,28 @@ class Auto(AbstractSolver):
     def first_try(self, h: AbstractPerturbation) -> ActiveSet | None:
         return self.tuned.first_try(h)
 
+    def use_host(self, h: AbstractPerturbation) -> Where:
+        choices = {None: Where.CPU | Where.EAGER, True: Where.EVERYWHERE, False: Where.CPU}
+        return choices[self.host] if self.first_try(h) else Where.CPU_EAGER
+
     def solve_rows(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
-        return self.general.solve_rows(context, problem, guess)
+        if context.platform == "cpu" or Where.ACCELERATOR_JIT not in self.use_host(problem.h):
+            return self.general.solve_rows(context, problem, guess)
+        arrays, static = eqx.partition((problem, guess), eqx.is_array)
+
+        def by_kernel(out: Solution, arrays: tuple) -> None:
+            on_host = context._replace(platform="cpu")
+            fill_solution(on_host, out, self.tuned, *eqx.combine(arrays, static))
+
+        def with_the_rest() -> Solution:
+            rest = self.general.solve_rows(context, problem, guess)
+            return jax.tree.map(lambda new, old: jnp.where(left, new.T, old.T).T, rest, first)
+
+        one = solution_shapes(problem.graph, problem.cost.dtype)
+        shapes = jax.tree.map(lambda like: shaped(like.dtype, context.size, *like.shape), one)
+        first = host_call(context.platform, by_kernel, shapes, arrays)
+        left = is_left(first.status)
+        return jax.lax.cond(left.any(), with_the_rest, lambda: first)
 
 
 def checked_solver(solver: AbstractSolver | None) -> AbstractSolver:

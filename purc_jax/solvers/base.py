@@ -1,6 +1,7 @@
 """What all solvers share: the interface, input screening, and work in bounded chunks."""
 
 import abc
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -9,11 +10,12 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.batching import Context
+from .._jax.batching import Context, Where
 from .._jax.rows import over_rows, take_rows
 from ..errors import InputError, Status
 from ..kernels.elimination.vectorised import WIDTH
 from ..kernels.threads import get_num_threads
+from ..laplacian import chosen
 from ..network import Graph
 from ..perturbations import AbstractPerturbation
 from .paths import cannot_be_routed
@@ -59,12 +61,25 @@ class AbstractSolver(eqx.Module):
         if self.max_steps is not None and self.max_steps < 1:
             raise InputError(f"max_steps must be at least 1, not {self.max_steps}")
 
+    def __setstate__(self, state: dict) -> None:
+        """Pickles of earlier releases lack the options that came later."""
+        vars(self).update({field.name: field.default for field in fields(self)}, **state)
+
     def tolerance(self, dtype: DTypeLike) -> float:
         return self.tol or (1e-9 if dtype == jnp.float64 else 1e-4)
 
     def first_try(self, h: AbstractPerturbation) -> "ActiveSet | None":
         """The host's kernel, if that goes first on single pairs. `solve_rows` gets the rest."""
         return None
+
+    @property
+    def general(self) -> "AbstractSolver":
+        """The solver for that rest."""
+        return self
+
+    def use_host(self, h: AbstractPerturbation) -> Where:
+        """Where the host leads the work. It compiles `solve_rows` only once that is needed."""
+        return Where.CPU_EAGER
 
     @abc.abstractmethod
     def solve_rows(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
@@ -79,7 +94,12 @@ class AbstractIterativeSolver(AbstractSolver):
         """Run the method, or take no step if not `enabled`."""
 
     def solve_rows(self, context: Context, problem: Problem, guess: Guess | None) -> Solution:
-        size = min(chunk_size(problem.graph, context.platform, get_num_threads()), context.size)
+        if getattr(self, "backend", None) == "auto":
+            placed = replace(self, backend=chosen("auto", context.platform))  # type: ignore[call-arg]
+            return placed.solve_rows(context, problem, guess)
+        size = min(
+            chunk_size(self, problem.graph, context.platform, get_num_threads()), context.size
+        )
         if size == context.size:
             return over_rows(self._solve_one, problem, guess)
 
@@ -115,8 +135,15 @@ class AbstractIterativeSolver(AbstractSolver):
         )
 
 
-def chunk_size(graph: Graph, platform: str = "cpu", threads: int = 1) -> int:
+def chunk_size(
+    solver: AbstractSolver, graph: Graph, platform: str = "cpu", threads: int = 1
+) -> int:
     """Travelers to solve side by side. Past 64, waiting for the slowest outweighs the gain."""
     if platform != "cpu":
         return max(ACCELERATOR_ENTRIES // graph.num_links, 1)
-    return WIDTH * max(min(CACHE_ENTRIES // graph.num_links, 64) // WIDTH, threads)
+    cached = min(CACHE_ENTRIES // graph.num_links, 64)
+    return max(cached, 1) if is_pure_jax(solver) else WIDTH * max(cached // WIDTH, threads)
+
+
+def is_pure_jax(solver: AbstractSolver) -> bool:
+    return getattr(solver, "backend", "auto") == "jax"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._jax.batching import Context, Method, batch_call
+from .._jax.batching import Context, Method, Where, batch_call
 from .._jax.elementwise import Values
 from .._jax.host import host_call, shaped
 from .._jax.parameters import fixed, is_traced
@@ -95,7 +95,7 @@ def guard(graph: Graph, failures: Failures, results: Results) -> Results:
     if not is_traced(failures):
         raise_failures(graph, failures)
         return results
-    method = Method(_mark_failure, _raise_now, "cpu outside jit")
+    method = Method(_mark_failure, _raise_now, Where.EAGER)
     mark = batch_call(method, shaped(failures.residual.dtype), graph, fixed(failures))
     return marked(results, mark)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..errors import FallbackWarning
 from ..network import Graph
-from .auto import Auto
 from .base import AbstractSolver
 
 LONG = 10**6  # travelers times links, which take the general solver about a second
@@ -20,7 +19,7 @@ class Notice:
     """Counts the travelers of one call who fall back."""
 
     def __init__(self, solver: AbstractSolver, graph: Graph) -> None:
-        self._left = LONG // graph.num_links + 1 if isinstance(solver, Auto) else np.inf
+        self._left = LONG // graph.num_links + 1 if solver.general is not solver else np.inf
 
     def add(self, chunks: list[np.ndarray], reason: str | None) -> None:
         self._left -= sum(len(set(chunk)) for chunk in chunks)

@@ -5,7 +5,7 @@ import numpy as np
 
 from .._jax.batching import Context
 from .._jax.elementwise import Values
-from .._jax.programs import run
+from .._jax.programs import jit, run
 from .._jax.rows import rows_of, take_rows
 from ..demand import OD
 from ..errors import Status
@@ -21,46 +21,53 @@ from .solution import Solution, solution_shapes
 
 
 def fill_solution(
-    out: Solution,
-    solver: AbstractSolver,
-    problem: Problem,
-    guess: Guess | None,
-    with_potentials: bool,
+    context: Context, out: Solution, solver: AbstractSolver, problem: Problem, guess: Guess | None
 ) -> None:
-    """Fill a dense row of `out` for each traveler. All arrays are NumPy's."""
+    """Fill a dense row of `out` for each traveler. All arrays are NumPy's.
+
+    Those whom the kernel leaves are solved on the platform of the call.
+    """
     out.status[:], out.culprit[:] = Status.NOT_APPLICABLE, -1
     obstacle: str | None = INFINITE_SLOPE
     if first := solver.first_try(problem.h):
-        obstacle = _fill_by_kernel(out, first, problem, guess, with_potentials)
+        obstacle = _fill_by_kernel(out, first, problem, guess, context.wanted.potential)
+    # Only `ActiveSet` gets here from an accelerator's program, which must not wait for its device.
+    platform = "cpu" if isinstance(solver, ActiveSet) else context.platform
 
     def serve(rows: np.ndarray) -> None:
-        found = run(solve_chunk, solver, len(rows), *take_rows((problem, guess), rows))
+        args = solver.general, len(rows), *take_rows((problem, guess), rows)
+        found = run(solve_chunk, *args) if platform == "cpu" else jit(solve_chunk)(*args, platform)
         for whole, part in zip(jax.tree.leaves(out), jax.tree.leaves(found), strict=True):
             whole[rows] = part
 
-    chunks = open_chunks(solver, problem.graph, out.status, len(out.status))
+    chunks = open_chunks(solver, problem.graph, out.status, len(out.status), platform)
     Notice(solver, problem.graph).add(chunks, obstacle)
-    parallel_each(serve, chunks)
+    if platform == "cpu":
+        return parallel_each(serve, chunks)
+    for rows in chunks:
+        serve(rows)
+
+
+def is_left(status: Values) -> Values:
+    return (status == Status.NOT_APPLICABLE.value) | (status == Status.STEP_LIMIT.value)
 
 
 def open_chunks(
-    solver: AbstractSolver, graph: Graph, status: Values, travelers: int
+    solver: AbstractSolver, graph: Graph, status: Values, travelers: int, platform: str = "cpu"
 ) -> list[np.ndarray]:
     """The rows that the kernel left, in chunks of one size. The last repeats a row to fill up."""
-    is_open = status == Status.NOT_APPLICABLE
-    if not isinstance(solver, ActiveSet):
-        is_open |= status == Status.STEP_LIMIT
-    rows, size = np.flatnonzero(is_open), min(chunk_size(graph), 2 ** (travelers - 1).bit_length())
-    if not len(rows):
+    is_open = status == Status.NOT_APPLICABLE if isinstance(solver, ActiveSet) else is_left(status)
+    size = min(chunk_size(solver, graph, platform), 2 ** (travelers - 1).bit_length())
+    if not len(rows := np.flatnonzero(is_open)):
         return []
     return list(np.pad(rows, (0, -len(rows) % size), "edge").reshape(-1, size))
 
 
 def solve_chunk(
-    solver: AbstractSolver, size: int, problem: Problem, guess: Guess | None
+    solver: AbstractSolver, size: int, problem: Problem, guess: Guess | None, platform: str = "cpu"
 ) -> Solution:
     wanted = jax.tree.map(lambda _: True, solution_shapes(problem.graph, problem.cost.dtype))
-    return solver.solve_rows(Context("cpu", size, wanted), problem, guess)
+    return solver.solve_rows(Context(platform, size, wanted), problem, guess)
 
 
 def _fill_by_kernel(

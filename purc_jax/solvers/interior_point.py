@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._jax.elementwise import largest
 from ..laplacian import Backend, Laplacian, check_backend
 from .base import AbstractIterativeSolver, Guess, Iterate
 from .newton import Newton
@@ -135,7 +136,7 @@ class InteriorPoint(AbstractIterativeSolver):
         def longest(d: _Direction, fraction: float) -> Array:
             # Where h is nearly flat, the linear model would let a flow grow without bound.
             strain = jnp.maximum(-jnp.minimum(d.flow, d.slack), d.flow / LARGEST_GROWTH)
-            return fraction / jnp.maximum(strain.max(), fraction)
+            return fraction / largest(strain, fraction)
 
         barrier, predictor = mean(x * z), direction(-1.0)
         length, second_order = longest(predictor, 1.0), predictor.flow * predictor.slack

@@ -1,0 +1,155 @@
+"""The branches that an accelerator takes, forced on the CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import purc_jax as purc
+from benchmarks.device import advice
+from benchmarks.steps import count, laplacian_steps
+from benchmarks.workload import FAMILIES, workload
+from purc_jax._jax import batching
+from purc_jax.cli import main
+from purc_jax.solvers import host
+
+from .reference import PAPER_FLOW
+
+NET = purc.examples.four_nodes()
+COST, OD, H = jnp.asarray(NET.attributes["cost"]), NET.od(1, 4), purc.Quadratic()
+CITY, TRIPS = purc.examples.city(5, travelers=12)
+TIME, LENGTH = CITY.attributes["free_flow_time"], CITY.attributes["length"]
+SMOOTH = purc.EntropyLike(3 * LENGTH)
+WEIGHT = np.random.default_rng(0).normal(size=CITY.num_links)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Take the CPU for an accelerator. The value lists the runs of the host's kernel."""
+    runs, fill = [], host._fill_by_kernel
+    monkeypatch.setattr(batching, "_kind", lambda _: "accelerator")
+    monkeypatch.setattr(host, "_fill_by_kernel", lambda *args: runs.append(1) or fill(*args))
+    jax.clear_caches()
+    yield runs
+    jax.clear_caches()
+
+
+def flows(cost, solver=None, h=SMOOTH):
+    return jax.vmap(lambda od: purc.solve(CITY, cost, h, od, solver=solver).flow)(TRIPS.od)
+
+
+def by_solve(cost, solver=None):
+    return TRIPS.volume @ flows(cost, solver) @ WEIGHT
+
+
+def by_load(cost, solver=None):
+    return purc.load(CITY, cost, SMOOTH, TRIPS, solver=solver) @ WEIGHT
+
+
+@pytest.fixture(scope="module")
+def on_cpu():
+    return jax.device_get((flows(TIME), *jax.value_and_grad(by_solve)(TIME)))
+
+
+@pytest.mark.parametrize(
+    ("choice", "wrap", "uses_host"),
+    [(None, None, True), (None, jax.jit, False), (True, jax.jit, True), (False, None, False)],
+)
+def test_who_serves_and_what_comes_out(choice, wrap, uses_host, on_cpu, accelerator):
+    for loss in (by_solve, by_load):
+        both = jax.value_and_grad(lambda cost, loss=loss: loss(cost, purc.Auto(host=choice)))
+        value, gradient = (wrap(both) if wrap else both)(TIME)
+        assert_allclose(value, on_cpu[1], rtol=1e-7)
+        assert_allclose(gradient, on_cpu[2], atol=1e-5)
+        if loss is by_solve:
+            assert bool(accelerator) == uses_host
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit])
+def test_the_device_serves_those_whom_the_host_leaves(wrap, request):
+    demands = np.zeros((3, CITY.num_nodes))
+    demands[:, 0], demands[:, -1], demands[1, [3, 7]], demands[2, 5] = -1, 1, [-2, 2], 1
+
+    def solve_all(demands):
+        solver = purc.Auto(host=True)
+        return jax.vmap(lambda b: purc.solve(CITY, TIME, SMOOTH, b, solver=solver, throw=False))(
+            demands
+        )
+
+    expected = jax.device_get(solve_all(demands))
+    runs = request.getfixturevalue("accelerator")
+    found = wrap(solve_all)(demands)
+    assert found.status.tolist() == [0, 0, purc.Status.UNBALANCED_DEMAND] and runs
+    assert_array_equal(found.flow[0], expected.flow[0])
+    assert_allclose(found.flow, expected.flow, atol=1e-8)
+
+
+def test_the_command_uses_the_host(accelerator, monkeypatch, tmp_path):
+    monkeypatch.setattr(purc.InteriorPoint, "iterate", lambda *_: pytest.fail("the device ran"))
+    assert main(["demo", "-o", str(tmp_path / "flows.csv")]) == 0
+    assert purc.io.read_table(tmp_path / "flows.csv").header
+
+
+@pytest.mark.parametrize("family", [purc.EntropyLike, purc.PiecewiseQuadratic])
+def test_lowers_for_cuda_without_callbacks(family):
+    def loss(cost, ods):
+        h = family(LENGTH)
+        flows = jax.vmap(lambda od: purc.solve(CITY, cost, h, od).flow)(ods)
+        return (flows**2).sum() + purc.load(CITY, cost, h, TRIPS).sum()
+
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])
+    module = exported(TIME, TRIPS.od).mlir_module()
+    assert "stablehlo.while" in module
+    assert "custom_call" not in module
+
+
+def test_the_accelerator_program_gives_the_same_flows_and_marks_failures():
+    def flows(costs):
+        return jax.vmap(lambda cost: purc.solve(NET, cost, H, OD).flow)(costs)
+
+    costs = jnp.stack([COST, COST.at[:2].set(jnp.inf)])
+    # A program for several platforms takes the accelerator path on all of them.
+    found = jax.export.export(jax.jit(flows), platforms=["cpu", "cuda"])(costs).call(costs)
+    assert_allclose(found[0], PAPER_FLOW, atol=1e-8)
+    assert np.isnan(found[1]).all()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_float32_is_close_to_float64(family, data):
+    net, cost, scale, ods = workload("chicago-sketch", 8)
+
+    def solve_all(cost, scale, solver):
+        h = FAMILIES[family](scale)
+        return jax.vmap(lambda od: purc.solve(net, cost, h, od, solver=solver).flow)(ods)
+
+    exact = np.asarray(solve_all(cost, scale, None))
+    with jax.enable_x64(False):
+        found = solve_all(cost.astype("f4"), scale.astype("f4"), purc.InteriorPoint(backend="jax"))
+    assert found.dtype == np.float32
+    assert_allclose(found, exact, atol=1e-3)
+
+
+def test_what_float32_cannot_reach_is_a_status():
+    cost, h = TIME.astype("f4"), purc.EntropyLike(LENGTH.astype("f4"))
+    solver = purc.InteriorPoint(tol=1e-12, backend="jax")
+    found = purc.solve(CITY, cost, h, CITY.od(1, 25), solver=solver, throw=False)
+    assert found.status == purc.Status.STEP_LIMIT and np.isfinite(found.flow).all()
+    with pytest.raises(purc.SolveError, match="float32 may be too coarse"):
+        purc.solve(CITY, cost, h, CITY.od(1, 25), solver=solver)
+
+
+def test_a_region_takes_a_few_hundred_steps_in_a_row(data):
+    def known(values):
+        values = jax.lax.fori_loop(0, 7, lambda at, own: own.at[at + np.arange(2)].add(1), values)
+        return values.at[np.arange(2)].add(1)
+
+    assert count(known, np.ones(9)) == {"steps": 8, "kernels": 8}
+    assert laplacian_steps(workload("chicago-regional", 1).net.graph)["steps"] < 400
+
+
+def test_the_benchmark_recommends_no_solver_that_failed():
+    columns = "solver", "batch", "pairs_per_s", "with_gradient", "failures"
+    rows = [("host", 16, 90, 10, 0), ("pure-jax", 16, 50, 40, 0), ("lbfgs", 16, 900, 800, 1)]
+    flows, gradients = advice([dict(zip(columns, row, strict=True)) for row in rows]).split("\n")
+    assert "Auto(host=True)" in flows and "InteriorPoint" in gradients
