@@ -82,6 +82,20 @@ def test_the_first_process_of_a_command_shows_and_writes(line):
     assert_allclose(pd.read_csv("flows.csv"), pd.read_csv("one.csv"), rtol=1e-7, atol=1e-7)
 
 
+def test_processes_find_each_other_under_slurm():
+    def arguments(address, at):
+        job = {"JOB_ID": "1", "STEP_NODELIST": "127.0.0.1", "NTASKS": "2", "PROCID": f"{at}"}
+        variables = {f"SLURM_{name}": value for name, value in (job | {"LOCALID": "0"}).items()}
+        variables["JAX_COORDINATOR_BIND_ADDRESS"] = address
+        variables["JAX_COORDINATOR_PORT"] = address.split(":")[1]
+        script = f"import os; os.environ.update({variables}); {COMMAND}"
+        return "-c", script, *ASSIGN.replace("assign", "load").split(), "--distributed"
+
+    first, second = in_two(arguments)
+    assert first[0] == second[0] == 0, (first, second)
+    assert "wrote flows.csv" in first[1] and "wrote" not in second[1]
+
+
 def test_an_estimate_with_its_report():
     minutes, h = NET.attributes["free_flow_time"], purc.EntropyLike(NET.attributes["length"])
     purc.write_routes(

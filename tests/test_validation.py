@@ -125,10 +125,11 @@ def test_polynomials_are_perturbations_on_the_tuned_path(gamma):
     x = np.array([[0.3], [1.0]])
     expected = x**2 / 2 + sum(own * x**power / power for power, own in enumerate(gamma, 3))
     assert_allclose(h.value(x), 2 * KM * expected)
-    cost = np.where(np.arange(len(KM)) % 9, MINUTES, -3 * MINUTES)
-    found = purc.solve(NET, cost, h, od, solver=purc.ActiveSet())
-    assert found.flow.max() > 1
-    assert_allclose(purc.dual_objective(found.potential, NET, cost, h, od), found.value)
+    for gain in (3, 20):
+        cost = np.where(np.arange(len(KM)) % 9, MINUTES, -gain * MINUTES)
+        found = purc.solve(NET, cost, h, od, solver=purc.ActiveSet())
+        assert_allclose(purc.dual_objective(found.potential, NET, cost, h, od), found.value)
+    assert found.flow.max() > 2  # well beyond the polynomial's own range
 
 
 def test_a_cubic_against_cvxpy_and_finite_differences():
