@@ -21,6 +21,33 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# What `-m quick` runs: tests whose id, after "tests/", starts with one of these.
+QUICK = (
+    "io/",
+    "test_cli",
+    "test_compatibility",
+    "test_diagnostics",
+    "test_equilibrium",
+    "test_laplacian",
+    "test_paper",
+    "test_plot",
+    "test_routes",
+    "test_study",
+    "test_turns",
+    "test_active_set.py::test_random_networks_against_cvxpy[entropy_like",
+    "test_docs.py::test_every_public_name",
+    "test_docs.py::test_links",
+    "test_docs.py::test_the_architecture",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(QUICK):
+            item.add_marker(pytest.mark.quick)
+
+
 def outside_folder(name, variable):
     folder = Path(os.environ.get(variable, Path(__file__).parents[2] / "shared" / name))
     if not folder.is_dir():

@@ -13,24 +13,33 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+def blocks_of(page):
+    """Each block of Python, with the text block that follows it at once, if any."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(?!purc )(.*?)^```)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
-def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda p: p.name)
+def test_code_in_the_docs_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    exec(compile(code_of(page), page.name, "exec"), names)
+    for code, shown in blocks_of(page):
+        exec(compile(code, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        assert not shown or printed == shown
     assert names["purc"] is purc
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
 def test_notebooks_run_and_draw(path, tmp_path):
+    def draws():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return any("image/png" in output.get("data", {}) for output in outputs)
+
     notebook = nbformat.read(path, 4)
+    assert draws(), "commit the notebook with its output"
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert draws()
 
 
 def test_every_public_name_is_documented():
