@@ -115,6 +115,23 @@ def test_the_accelerator_program_gives_the_same_flows_and_marks_failures():
     assert np.isnan(found[1]).all()
 
 
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.parametrize("output", ["flow", "value"])
+def test_a_failure_that_cannot_raise_spoils_its_derivatives(mode, output, accelerator):
+    def loss(cost, scale):
+        found = jax.vmap(lambda od: purc.solve(NET, cost, purc.Quadratic(scale), od))(pairs)
+        return getattr(found, output).sum()
+
+    pairs, slopes = NET.od([1, 2], [4, 4]), jax.jit(mode(loss, (0, 1)))
+    assert all(np.isfinite(own).all() for own in slopes(COST, np.ones(6)))
+    assert all(np.isnan(own).any() for own in slopes(COST.at[:2].set(jnp.inf), np.ones(6)))
+
+
+def test_the_host_option_is_checked():
+    with pytest.raises(purc.InputError, match="host must be True, False or None, not 'yes'"):
+        purc.Auto(host="yes")
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_float32_is_close_to_float64(family, data):
     net, cost, scale, ods = workload("chicago-sketch", 8)

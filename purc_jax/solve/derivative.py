@@ -58,6 +58,8 @@ def tangents(
 ) -> tuple[PerLink, Float[Array, " nodes"], Float[Array, ""]]:
     """The changes in flow, potential and value. In `change`, None stands for zero."""
     x, active = solution.flow, is_active(solution.flow)
+    # A failure that could not raise has NaN flows, and its derivatives must be NaN too.
+    mark = jnp.where(jnp.isnan(x[0]), jnp.nan, 1).astype(x.dtype)
     slope = conductance(problem, solution)
     force, d_value = jnp.zeros(x.shape, x.dtype), jnp.zeros((), x.dtype)
 
@@ -66,7 +68,7 @@ def tangents(
 
     if change.cost is not None:
         force -= change.cost
-        d_value += dot(x, jnp.where(active, change.cost, 0))
+        d_value += dot(x, jnp.where(active | jnp.isnan(x), change.cost, 0))
     if jax.tree.leaves(change.h) and problem.h.is_smooth:
         force -= in_h(lambda h: h.marginal(jnp.where(active, x, 1)))
         d_value += in_h(lambda h: h.value(jnp.where(active, x, 0)).sum())
@@ -77,11 +79,11 @@ def tangents(
     d_demand = None if isinstance(change.demand, OD) else change.demand
     if d_demand is not None:
         d_value += dot(solution.potential, d_demand)
-    # Under vmap, a reverse pass sums the travelers' shares of a common force. This product with 1
+    # Under vmap, a reverse pass sums the travelers' shares of a common force. This product
     # makes that sum a matrix product, which XLA runs twenty times faster on a CPU.
-    force = dot((solution.steps >= 0).astype(x.dtype)[None], force[None])
+    force = dot(mark[None], force[None])
     d_flow, d_potential = respond(problem.graph, slope, problem.ground, force, d_demand, backend)
-    return d_flow, d_potential, d_value
+    return mark * d_flow, mark * d_potential, mark * d_value
 
 
 def _active_surplus(problem: Problem, solution: Solution) -> PerLink:

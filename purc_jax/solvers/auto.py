@@ -32,6 +32,10 @@ class Auto(AbstractSolver):
     max_steps: int | None = eqx.field(default=None, static=True)
     host: bool | None = eqx.field(default=None, static=True)
 
+    def __check_init__(self) -> None:
+        if self.host not in (None, True, False):
+            raise InputError(f"host must be True, False or None, not {self.host!r}")
+
     @property
     def backend(self) -> Backend:
         """For derivatives."""

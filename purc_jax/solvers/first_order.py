@@ -30,9 +30,9 @@ class _Variables(NamedTuple):
 class Optax(AbstractIterativeSolver):
     """Maximise the dual with an Optax optimizer, from shortest-path potentials or `init`.
 
-    With `precondition`, the optimizer sees variables without units, in which the dual curves by
-    at most about 1. That takes one factorisation of a Laplacian, by `backend`, and two solves for
-    each gradient. `optax.lbfgs()` takes by far the fewest steps.
+    With `precondition`, the optimizer sees variables without units, in which a quadratic's dual
+    curves by at most 1. That takes one factorisation of a Laplacian, by `backend`, and two solves
+    for each gradient. `optax.lbfgs()` takes by far the fewest steps.
     """
 
     optimizer: "optax.GradientTransformation" = eqx.field(static=True)  # type: ignore[misc]
