@@ -209,6 +209,24 @@ def test_compare_against_the_formulas(files, capsys):
     assert_allclose(table.change, [5, 5, -20, 0, 15, 15])
 
 
+def test_compare_says_when_the_scenario_is_not_what_was_meant(files, capsys):
+    same = "compare links.csv links.csv trips.csv --scenario-keep"
+    assert main([*same.split(), "link_id != 'z'"]) == 1
+    assert "--scenario-keep removes no link" in capsys.readouterr().err
+    Path("other.csv").write_text(re.sub(r"^([a-c]),", r"\1\1,", LINKS, flags=re.M))
+    assert main(["compare", "links.csv", "other.csv", "trips.csv"]) == 0
+    output, errors = capsys.readouterr()
+    assert "removes 3 of 4 links, and adds 3" in output and "lacks most of the base's" in errors
+
+
+def test_counts_in_other_units_and_classes_are_noticed(files, capsys):
+    Path("counts.csv").write_text("link_id,count\nc,0.014\nb,0.015\n")
+    assert main(f"fit-trips links.csv trips.csv counts.csv -o new.csv {MODEL}".split()) == 0
+    assert "the counts add up to 0.029" in capsys.readouterr().err
+    assert main(["select-link", "links.csv", "classes.toml", "--link", "b"]) == 1
+    assert "only purc assign takes classes" in capsys.readouterr().err
+
+
 def test_compare_keeps_the_scale_and_says_who_is_cut_off(files, capsys):
     same = "compare links.csv links.csv trips.csv --congested --scenario-keep"
     assert (

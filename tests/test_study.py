@@ -331,6 +331,11 @@ def test_link_costs_minimise_their_loss_and_follow_links_to_a_changed_network(tm
     assert saved.link_costs == chosen.link_costs and chosen.cost(NET).min() >= 0
     assert_allclose(saved.cost(changed), chosen.cost(NET)[kept])
     assert_allclose(saved.perturbation(changed).scale, 2 * KM[kept])
+    renamed = NET.replace(labels={**NET.labels, "link_id": [f"L{at}" for at in range(len(KM))]})
+    with pytest.raises(purc.InputError, match=r"most have other ids.* was 0 and is 'L\d+'"):
+        saved.cost(renamed)
+    with pytest.raises(purc.InputError, match="no link with one joins the same nodes"):
+        saved.cost(NET.replace(node_ids=NET.node_ids + 1000))
 
 
 def test_a_fit_says_when_it_does_not_apply(routes, fit):

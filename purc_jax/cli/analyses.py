@@ -1,5 +1,6 @@
 """The commands that ask questions of an assignment: select-link, fit-trips and compare."""
 
+import warnings
 from argparse import Namespace
 from copy import copy
 from typing import NamedTuple
@@ -100,13 +101,10 @@ def fit_trips(options: Namespace) -> None:
     if options.holdout:
         if not 0.5 < options.holdout * len(counted) < len(counted) - 0.5:
             raise InputError(
-                f"a share of {options.holdout} of {len(counted)} counts leaves a side empty"
+                f"--holdout {options.holdout} of {len(counted)} counts leaves a side empty"
             )
-        is_held[
-            np.random.default_rng(options.seed).permutation(counted)[
-                : round(options.holdout * len(counted))
-            ]
-        ] = True
+        shuffled = np.random.default_rng(options.seed).permutation(counted)
+        is_held[shuffled[: round(options.holdout * len(counted))]] = True
     found = purc.fit_trips(
         net,
         own.cost,
@@ -158,6 +156,18 @@ def compare(options: Namespace) -> None:
     if len(before.value) != len(after.value):
         raise InputError("the trip table has other pairs on the two networks, whose zones differ")
 
+    net, flows = _on_both(before, after)
+    added, removed = (net.num_links - own.net.num_links for own in (before, after))
+    if options.scenario_keep and not removed:
+        raise InputError(f"--scenario-keep removes no link: all meet {options.scenario_keep}")
+    if 2 * removed > before.net.num_links:
+        warnings.warn(
+            "the scenario lacks most of the base's links, or names them otherwise", stacklevel=1
+        )
+    print(
+        f"\nthe scenario removes {removed:,} of {before.net.num_links:,} links, and adds {added:,}"
+    )
+
     is_served = np.isfinite(before.value + after.value)
     rows = [["", "base", "scenario", "change"]]
     welfare = [{"welfare": -own.value[is_served].sum()} for own in (before, after)]
@@ -172,7 +182,6 @@ def compare(options: Namespace) -> None:
     if not is_served.all():
         print(f"it leaves out the {(~is_served).sum():,} pairs that either network cannot route")
 
-    net, flows = _on_both(before, after)
     change = flows[1] - flows[0]
     if options.flows_output:
         purc.write_flows(options.flows_output, net, flows[1], base_flow=flows[0], change=change)

@@ -39,6 +39,8 @@ def read_classes(
             print(f"class {name}")
             trips = files.trips(net, own, is_last=at == len(classes))
             trips = replace(trips, volume=trips.volume * settings.get("factor", 1))
+            for key in sorted(settings.keys() & {"factor", "open", "value_of_time"}):
+                print(f"{key}: {settings[key]}")
             yield name, own, _only_open(read_model(own, net, trips), settings.get("open")), trips
         except InputError as error:
             raise InputError(f"{path}, class '{name}': {error}") from None

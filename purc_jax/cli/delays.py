@@ -125,6 +125,8 @@ def _value_of_time(options: Namespace, model: Model, trips: Trips) -> tuple[np.n
     """
     net, by_link, by_traveler = model.scope.net, np.ones(model.scope.net.num_links), np.ones(())
     if options.value_of_time or not (options.model or isinstance(model.cost, LinearCost)):
+        if not options.value_of_time:
+            print("value of time: a unit of delay costs 1 (the default)")
         return by_link * (options.value_of_time or 1), by_traveler
     now, later, last = (_parts(model.cost_from(Columns.of(net, trips, at))) for at in (0, 1, 2))
     is_open = np.isfinite(now[0]).all(1) & (np.arange(net.num_links) < net.plain.num_links)

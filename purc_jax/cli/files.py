@@ -77,6 +77,10 @@ class Files:
     def trips(self, net: Network, options: Namespace | None = None, is_last: bool = True) -> Trips:
         """`options` are those of one class among several."""
         options = options or self._options
+        if options.trips.lower().endswith(".toml"):
+            raise InputError(
+                f"{options.trips}: only purc assign takes classes; give one trip table"
+            )
         with self._reading("trips", is_last):
             return io.read_trips(
                 options.trips,

@@ -77,7 +77,10 @@ def _lacks_penalties(scope: Scope) -> bool:
 
 def doubt_penalties(scope: Scope) -> None:
     if _lacks_penalties(scope):
-        warnings.warn("the turns' penalties count only if --features names penalty", stacklevel=1)
+        warnings.warn(
+            "the turns' penalties are ignored unless the model is fitted with penalty as a feature",
+            stacklevel=1,
+        )
 
 
 def require(net: Network, name: str, advice: str) -> None:

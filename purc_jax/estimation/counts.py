@@ -5,6 +5,7 @@ The volumes `q` minimise `Σ (flow − count)² / (2 max(count, 1))` over the co
 """
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -157,6 +158,12 @@ def fit_trips(
             fitted, after, converged = _through(
                 flow_of, volume, before, counts, prior_weight, max_steps, progress
             )
+    if not 0.1 * before[counted].sum() <= counts[counted].sum() <= 10 * before[counted].sum():
+        warnings.warn(
+            f"the counts add up to {counts[counted].sum():,.6g}, and the prior's flows there "
+            f"to {before[counted].sum():,.6g}; check their units and thousands separators",
+            stacklevel=2,
+        )
     return TripFit(
         dataclasses.replace(prior, volume=fitted), prior, after, before, counts, converged
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..errors import InputError
 from ..network import Network
 from ..network.matching import Key, link_keys
 
@@ -36,7 +37,14 @@ class LinkCosts:
 
     def on(self, net: Network) -> Float[np.ndarray, " links"]:
         """The deviation of each link of a network; 0 for new ones, and for turns."""
-        values = [self.deviations.get(key, 0.0) for key in link_keys(net)]
+        keys = link_keys(net)
+        joined = {key[:2] for key in keys}
+        expected = [key for key in self.deviations if key[:2] in joined]
+        if self.deviations and 2 * len(self.deviations.keys() & keys) <= len(expected):
+            raise InputError(
+                f"the links' own costs are of another network: {_clash(expected, keys)}"
+            )
+        values = [self.deviations.get(key, 0.0) for key in keys]
         return np.pad(values, (0, net.num_links - len(values)))
 
     def describe(self) -> str:
@@ -57,3 +65,15 @@ class LinkCosts:
     def from_dict(stored: Mapping[str, Any]) -> LinkCosts:
         deviations = {tuple(key): float(value) for *key, value in stored["deviations"]}
         return LinkCosts(deviations, float(stored["shrinkage"]), dict(stored["scores"]))
+
+
+def _clash(saved: list[Key], keys: list[Key]) -> str:
+    if not saved:
+        return "no link with one joins the same nodes here"
+    known = set(keys)
+    tail, head, name = next(key for key in saved if key not in known)
+    here = next(key[2] for key in keys if key[:2] == (tail, head))
+    return (
+        f"most have other ids, such as the link from node {tail} to node {head}, which was "
+        f"{name!r} and is {here!r}; take link_id from the column that the fit took"
+    )

@@ -134,17 +134,19 @@ def _turn_table(
     source: Source | nx.Graph, turns: TurnSource | Literal[True] | None, options: TurnOptions
 ) -> tuple[Source | Table | nx.Graph, Table | None]:
     """The source of the links, and the table of turns that was named or that the source has."""
+    path, movements = Path(source) if is_path(source) else None, None
+    if path and (is_gmns_folder(path) or path.name.lower().startswith("link.csv")):
+        movements = gmns.table_file(path if path.is_dir() else path.parent, "movement")
     if turns is not None and turns is not True:
+        if movements and not (is_path(turns) and Path(turns) in (Path(movements), path)):
+            note(f"{movements}: is not used, since another table of turns was given")
         return source, open_turns(turns, options)
     if incidence := triplets.incidence_file(source):
         return triplets.read_links_and_turns(incidence)
-    path = Path(source) if is_path(source) else None
-    if path and (is_gmns_folder(path) or path.name.lower().startswith("link.csv")):
-        movements = gmns.table_file(path if path.is_dir() else path.parent, "movement")
-        if movements and turns:
-            return source, open_turns(movements, options)
-        if movements:
-            note(f"{movements}: is not used without the turns option")
+    if movements and turns:
+        return source, open_turns(movements, options)
+    if movements:
+        note(f"{movements}: is not used without the turns option")
     return source, None
 
 
