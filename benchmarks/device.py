@@ -98,6 +98,8 @@ def main() -> None:
         rows += own
     title = f"{options.network}, {options.dtype}, {device.device_kind}"
     axes.set(xlabel="batch size", ylabel="pairs a second (dashed: with gradient)", title=title)
+    axes.set_xticks(sizes, [str(size) for size in sizes])
+    axes.set_xticks([], minor=True)
     axes.figure.legend(loc="outside right center", frameon=False)
     save("device", {"setting": title, "batches": rows}, axes, options.output)
     print(advice(rows))
