@@ -79,6 +79,7 @@ def objective(flow, volume, counts, weight):
     return misses + weight * (volume * np.log(volume / TRIPS.volume) - volume + TRIPS.volume).sum()
 
 
+@pytest.mark.filterwarnings("ignore:the counts add up to")
 @pytest.mark.parametrize(("weight", "factor"), [(0.02, 1), (1, 1), (1e-3, 50), (0.02, 0)])
 def test_fit_at_fixed_costs_against_cvxpy(weight, factor):
     counts = factor * some(purc.load(NET, MINUTES, H, TRUE_TRIPS))
@@ -122,6 +123,15 @@ def test_fit_through_the_equilibrium():
     ]
     assert abs(slopes[1]) < 0.02 * abs(slopes[0])
     assert not purc.fit_trips(NET, time, H, TRIPS, counts, max_steps=2).converged
+
+
+def test_no_trial_floods_the_network_when_small_pairs_must_grow():
+    time = purc.BPR(MINUTES, NET.attributes["capacity"] / 8)
+    counts = some(purc.equilibrium(NET, time, H, TRUE_TRIPS).flow)
+    prior = purc.Trips(TRIPS.od, TRIPS.volume * np.resize([1, 1e-3, 1e-2, 0], len(TRIPS.volume)))
+    found = purc.fit_trips(NET, time, H, prior, counts)
+    assert found.after.rmse < 0.2 * found.before.rmse
+    assert ((found.trips.volume > 0) == (prior.volume > 0)).all()
 
 
 @pytest.mark.parametrize(

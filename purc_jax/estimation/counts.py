@@ -6,6 +6,7 @@ The volumes `q` minimise `Σ (flow − count)² / (2 max(count, 1))` over the co
 
 import dataclasses
 import warnings
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -32,8 +33,7 @@ from .text_table import aligned
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-MOST_GROWTH = 8  # of the logarithm of a volume, so that a trial step does not flood the network
-
+LONGEST_STEP = 0.2  # of the length of the volumes' roots, so that no trial floods the network
 LinkCost = Callable[[Float[Array, " links"]], Float[Array, " links"]]
 
 
@@ -125,7 +125,7 @@ def fit_trips(
         counts: For each link, and NaN where there is none.
         prior_weight: How much the prior counts beside the counts. At 1 it is trusted as much.
         link_cost, weight: For an equilibrium in which travelers pay `cost + weight · link_cost`.
-        max_steps: The most steps through the equilibrium, each of which solves one.
+        max_steps: The most steps through the equilibrium, each of which solves one or a few.
         memory: The equilibrium's.
         progress: Called with each such step's number and RMSE.
     """
@@ -238,29 +238,48 @@ def _through(
     max_steps: int,
     progress: Callable[[int, float], None] | None,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """L-BFGS with the equilibrium's derivative, in variables in which the prior's term is round."""
-    from scipy.optimize import minimize
+    """L-BFGS with the equilibrium's derivative. In the volumes' roots the prior's term is round.
 
-    root, known = np.sqrt(np.where(prior > 0, prior, 1)), np.nan_to_num(counts)
+    SciPy's own search has no limit on a step's length.
+    """
+    known = np.nan_to_num(counts)
     precision = ~np.isnan(counts) / np.maximum(known, 1)
-    best, steps = (np.inf, prior, flow), 0
+    best = np.inf, prior, flow
 
-    def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, steps
-        growth = MOST_GROWTH * np.tanh(scaled / root / MOST_GROWTH)
-        volume = prior * np.exp(growth)
+    def at(root: np.ndarray) -> Point:
+        nonlocal best
+        volume = root**2
+        growth = np.log(np.divide(volume, prior, out=np.ones(len(prior)), where=volume > 0))
         found, pull = jax.vjp(lambda own: flow_of(own, best[2]), jnp.asarray(volume))
         miss = np.asarray(found, float) - known
-        value = precision @ miss**2 / 2 + weight * (volume * (growth - 1) + prior).sum()
+        loss = precision @ miss**2 / 2 + weight * (volume * (growth - 1) + prior).sum()
         slope = np.asarray(pull(jnp.asarray(precision * miss, found.dtype))[0]) + weight * growth
-        if progress is not None:
-            progress(steps, CountFit.of(found, counts).rmse)
-        best, steps = (
-            min(best, (value, volume, np.asarray(found, float)), key=lambda own: own[0]),
-            steps + 1,
-        )
-        return value, slope * volume / root * (1 - (growth / MOST_GROWTH) ** 2)
+        best = min(best, (loss, volume, np.asarray(found, float)), key=lambda own: own[0])
+        return Point(root, loss, 2 * root * slope)
 
-    options = {"maxfun": max_steps, "ftol": 1e-4}
-    ending = minimize(loss, 0 * prior, jac=True, method="L-BFGS-B", options=options)
-    return *best[1:], ending.status != 1
+    point, converged = at(np.sqrt(prior)), False
+    past: deque[np.ndarray] = deque(maxlen=10)
+    for step in range(max_steps + 1):
+        if progress is not None:
+            progress(step, CountFit.of(best[2], counts).rmse)
+        direction = -_by_inverse_hessian(point.gradient, past)
+        converged = bool(-point.gradient @ direction <= 1e-4 * max(point.loss, 1))
+        if converged or step == max_steps:
+            break
+        length = min(1, LONGEST_STEP * np.linalg.norm(point.params) / np.linalg.norm(direction))
+        last, point = point, line_search(at, point, direction, float(length), point.loss)
+        move, change = point.params - last.params, point.gradient - last.gradient
+        if move @ change > 0:
+            past.append(np.stack([move, change]))
+    return *best[1:], converged
+
+
+def _by_inverse_hessian(gradient: np.ndarray, past: deque[np.ndarray]) -> np.ndarray:
+    """L-BFGS's estimate, from past moves and the changes that they made in the gradient."""
+    from scipy.optimize import LbfgsInvHessProduct
+
+    if not past:
+        return gradient
+    moves, changes = np.array(past).swapaxes(0, 1)
+    size = moves[-1] @ changes[-1] / (changes[-1] @ changes[-1])
+    return size * LbfgsInvHessProduct(moves, size * changes).matvec(gradient)
