@@ -79,9 +79,8 @@ class InteriorPoint(AbstractIterativeSolver):
                 return is_running & (steps < limit) & ((barrier > ripe) | (steps == last.steps))
 
             def step(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
-                return *self._advance(problem, scales, state[0], last.residual, state[2]), state[
-                    2
-                ] + 1
+                point, _, steps = state
+                return *self._advance(problem, scales, point, last.residual, steps), steps + 1
 
             point, barrier, steps = jax.lax.while_loop(
                 unripe, step, (point, scales.cost, last.steps)
