@@ -15,7 +15,7 @@ from ..load.travelers import distinct
 from . import model
 from .classes import read_classes
 from .delays import Delays
-from .files import Files, check_outputs, node_id
+from .files import Files, check_outputs, names_classes, node_id
 from .watching import Saver
 
 BUSIEST_LINKS = 10
@@ -92,7 +92,7 @@ def assign(options: Namespace) -> None:
     files = Files(options)
     net = files.network()
     saver = Saver(options, net)
-    if options.trips.lower().endswith(".toml"):
+    if names_classes(options):
         classes = {own[0]: own[1:] for own in read_classes(options, files, net)}
     else:
         trips = files.trips(net)

@@ -77,7 +77,7 @@ class Files:
     def trips(self, net: Network, options: Namespace | None = None, is_last: bool = True) -> Trips:
         """`options` are those of one class among several."""
         options = options or self._options
-        if options.trips.lower().endswith(".toml"):
+        if names_classes(options):
             raise InputError(
                 f"{options.trips}: only purc assign takes classes; give one trip table"
             )
@@ -229,3 +229,8 @@ def _point(text: str) -> np.ndarray | None:
     except ValueError:
         return None
     return point if point.shape == (2,) and np.isfinite(point).all() else None
+
+
+def names_classes(options: Namespace) -> bool:
+    """Whether TRIPS is a file of classes, and no trip table."""
+    return options.trips.lower().endswith(".toml")
